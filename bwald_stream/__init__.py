@@ -1,0 +1,33 @@
+"""A streaming Bayesian Wald test for MCMC, which knows when to stop.
+
+The statistic is that of Li, Liu, Yu and Zeng (arXiv:1801.00973). The names in ``__all__``
+are the public interface; every submodule is private.
+"""
+
+from ._adapters.emcee import run_emcee
+from ._adapters.finished import wald_test
+from ._adapters.gibbs import run_gibbs
+from ._display.monitor import Monitor
+from ._group import WaldGroup
+from ._hypothesis.hypothesis import Hypothesis
+from ._inference.problems import Problem
+from ._result import WaldResult
+from ._stopping import Decision, StopRule, Tolerance
+from ._stream import WaldStream
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Decision",
+    "Hypothesis",
+    "Monitor",
+    "Problem",
+    "StopRule",
+    "Tolerance",
+    "WaldGroup",
+    "WaldResult",
+    "WaldStream",
+    "run_emcee",
+    "run_gibbs",
+    "wald_test",
+]

@@ -1,0 +1,82 @@
+"""What all adapters do before and after a run."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar, cast
+
+from .._display.monitor import Monitor
+from .._group import WaldGroup
+from .._stream import WaldStream
+
+Outcome = TypeVar("Outcome")
+Outcome_co = TypeVar("Outcome_co", covariant=True)
+
+INTERRUPTED = "interrupted"
+
+
+class Target(Protocol[Outcome_co]):
+    """A `WaldStream`, whose result is a `WaldResult`, or a `WaldGroup`, with a dict of them."""
+
+    @property
+    def done(self) -> bool: ...
+    def update(self, draw: Any, chain: int | str = 0) -> bool: ...
+    def extend(self, draws: Any, chain: int | str = 0) -> bool: ...
+    def update_ensemble(self, walkers: Any, chain: int | str = 0) -> bool: ...
+    def extend_ensemble(self, steps: Any, chain: int | str = 0) -> bool: ...
+    def result(self) -> Outcome_co: ...
+
+
+def members(stream: object) -> list[WaldStream]:
+    if isinstance(stream, WaldGroup):
+        return list(stream.values())
+    if isinstance(stream, WaldStream):
+        return [stream]
+    raise TypeError(f"stream must be a WaldStream or a WaldGroup, not {type(stream).__name__}")
+
+
+def draws_fed(stream: object) -> int:
+    result = members(stream)[0].result()
+    return result.n_draws + result.n_discarded
+
+
+def offer_names(stream: object, *candidates: Sequence[str]) -> None:
+    """Give each new, unnamed stream the first list of names that suits its hypothesis."""
+    for member in members(stream):
+        if member.names is not None or draws_fed(member):
+            continue
+        refusals = []
+        for names in candidates:
+            try:
+                member.names = names
+                break
+            except ValueError as refusal:
+                refusals.append(refusal)
+        else:
+            raise refusals[0]
+
+
+def monitored(stream: object, progress: bool) -> contextlib.AbstractContextManager[object]:
+    members(stream)  # refuses anything else before the sampler starts
+    return Monitor(cast(WaldStream | WaldGroup, stream)) if progress else contextlib.nullcontext()
+
+
+def cap_reached(argument: str, value: int) -> str:
+    return f"reached the cap, {argument}={value:,}"
+
+
+def conclude(stream: Target[Outcome], reason: str) -> Outcome:
+    """Return the result. A test whose rule is not met says that ``reason`` ended it."""
+    results = []
+    for member in members(stream):
+        result = member.result()
+        if not result.done:
+            why = "stopped with its group" if stream.done else reason
+            unmet = "" if member.stop is None else "; the stop rule was not met"
+            result = dataclasses.replace(result, stop_reason=why + unmet)
+        results.append(result)
+    if isinstance(stream, WaldGroup):
+        return cast(Outcome, dict(zip(stream, results, strict=True)))
+    return cast(Outcome, results[0])

@@ -1,0 +1,145 @@
+"""Test draws that are already in memory, in the containers that people keep them in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from .._hypothesis.hypothesis import Hypothesis
+from .._result import WaldResult
+from .._stream import WaldStream
+from .common import conclude
+from .emcee import name_parameters
+from .labelled import Labels, chain_of
+
+_LAYOUTS = (None, "draws", "chains", "ensemble")
+_CHAIN_COLUMNS = ("chain", ".chain", "chain__")
+
+
+def wald_test(
+    draws: Any,
+    hypothesis: str | Hypothesis,
+    *,
+    layout: Literal["draws", "chains", "ensemble"] | None = None,
+    **options: Any,
+) -> WaldResult:
+    """Test a hypothesis on finished draws.
+
+    Parameters
+    ----------
+    draws : array_like, mapping, DataFrame, ArviZ data, or an emcee sampler or backend
+        An array has shape (draws,), (draws, parameters) or (chains, draws, parameters);
+        a list of two-dimensional arrays may hold chains of unequal length. The first axis
+        of a mapping's values counts draws. A DataFrame's ``chain`` column or index level
+        separates its chains.
+    hypothesis : str or Hypothesis
+    layout : {"draws", "chains", "ensemble"}, optional
+        What the leading axes of an array, or of a mapping's values, mean: (draws, ...),
+        (chains, draws, ...), or emcee's (steps, walkers, ...).
+    **options
+        Passed to `WaldStream`.
+
+    Returns
+    -------
+    WaldResult
+    """
+    if layout not in _LAYOUTS:
+        raise ValueError(f"layout must be 'draws', 'chains' or 'ensemble', not {layout!r}")
+    if hasattr(draws, "columns") and options.get("names") is None:
+        names = [name for name in draws.columns if name not in _CHAIN_COLUMNS]
+        options["names"] = names if all(isinstance(name, str) for name in names) else None
+    stream = WaldStream(hypothesis, **options)
+    feed_finished(stream, draws, layout)
+    if stream.stop is not None:
+        stream.stop = stream.stop  # judge the rule on all the draws, not at the last check
+    return conclude(stream, "end of the draws")
+
+
+def feed_finished(stream: Any, draws: Any, layout: str | None = None) -> None:
+    """Give ``draws``, in any form that `wald_test` takes, to a stream or a group."""
+    if hasattr(draws, "get_chain"):
+        if not draws.iteration:
+            raise ValueError("the sampler has stored no steps; run it with store=True")
+        name_parameters(stream, draws)
+        stream.extend_ensemble(draws.get_chain())
+    elif (posterior := _posterior_of(draws)) is not None:
+        labels = Labels.of_dataset(posterior)
+        labels.offer(stream)
+        for number, name in enumerate(posterior["chain"].values.tolist()):
+            stream.extend(chain_of(posterior, labels, number, slice(None)), chain=name)
+    elif layout == "ensemble":
+        stream.extend_ensemble(draws)
+    else:
+        for name, chain in _chains_of(draws, layout).items():
+            stream.extend(chain, chain=name)
+
+
+def _posterior_of(draws: Any) -> Any:
+    """Return the xarray Dataset in an InferenceData, a DataTree or the like, else None."""
+    if type(draws).__module__.partition(".")[0] not in ("arviz", "xarray"):
+        return None
+    if hasattr(draws, "groups") and (hasattr(draws, "posterior") or not hasattr(draws, "dims")):
+        if not hasattr(draws, "posterior"):
+            raise ValueError("the ArviZ data have no posterior group")
+        draws = draws.posterior
+    if hasattr(draws, "to_dataset"):
+        is_unnamed_array = getattr(draws, "name", "") is None and not hasattr(draws, "data_vars")
+        draws = draws.to_dataset(name="x") if is_unnamed_array else draws.to_dataset()
+    if not {"chain", "draw"} <= set(draws.dims):
+        raise ValueError(
+            "the data need a posterior group, or dimensions named chain and draw, "
+            f"but their dimensions are {list(draws.dims)}"
+        )
+    return draws
+
+
+def _chains_of(draws: Any, layout: str | None) -> Mapping[Any, Any]:
+    if hasattr(draws, "columns"):
+        return _chains_of_table(draws)
+    if layout == "draws":
+        return {0: draws}
+    if isinstance(draws, Mapping):
+        return _chains_of_mapping(draws, layout)
+    is_list = isinstance(draws, list | tuple) and len(draws) > 0
+    has_chains = np.ndim(draws[0]) == 2 if is_list else np.ndim(draws) == 3
+    if layout is None and not has_chains:
+        return {0: draws}
+    if layout is None and len(draws) > max(map(len, draws), default=0):
+        raise ValueError(
+            f"three axes mean (chains, draws, parameters), but that gives {len(draws):,} chains "
+            f"of {len(draws[0]):,} draws. For emcee's (steps, walkers, parameters) pass "
+            'layout="ensemble"; for so many short chains, layout="chains"'
+        )
+    return dict(enumerate(draws))
+
+
+def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> Mapping[int, Any]:
+    if layout == "chains":
+        counts = {len(value) for value in draws.values()}
+        if len(counts) != 1:
+            raise ValueError(f"the values disagree on the number of chains: {sorted(counts)}")
+        return {c: {name: value[c] for name, value in draws.items()} for c in range(counts.pop())}
+    leading = {getattr(value, "shape", ())[:2] for value in draws.values()}
+    if len(leading) == 1 and len(shape := leading.pop()) == 2 and shape[0] < shape[1]:
+        raise ValueError(
+            f"the first axis of a mapping's values counts draws, but all begin with {shape}. "
+            'For (chains, draws, ...) pass layout="chains"; for so few draws, layout="draws"'
+        )
+    return {0: draws}
+
+
+def _chains_of_table(table: Any) -> Mapping[Any, Any]:
+    for key in _CHAIN_COLUMNS:
+        if key in table.columns or key in table.index.names:
+            chains = {}
+            for name, rows in table.groupby(key, sort=False, dropna=False, observed=True):
+                if name != name:
+                    raise ValueError(f"the {key!r} column has missing values")
+                is_whole = not isinstance(name, str) and float(name).is_integer()
+                chains[int(name) if is_whole else str(name)] = rows.drop(
+                    columns=key, errors="ignore"
+                )
+            return chains
+    return {0: table}

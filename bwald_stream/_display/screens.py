@@ -1,0 +1,132 @@
+"""The three places where a monitor can appear: a terminal, a notebook and a log."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import sys
+from typing import Any, Protocol, TextIO
+
+from .. import _table
+from .status import Status
+
+_REDRAW_SECONDS = 0.4
+_LONGEST_SILENCE_SECONDS = 300.0
+
+
+class Screen(Protocol):
+    def pause(self, elapsed: float) -> float:
+        """Return the seconds to wait before the next showing."""
+
+    def show(self, statuses: list[Status], elapsed: float) -> None: ...
+    def close(self) -> None: ...
+
+
+def choose(file: TextIO | None) -> Screen:
+    if file is None and _in_notebook():
+        return Notebook()
+    file = sys.stderr if file is None else file
+    if file.isatty() and os.environ.get("TERM") != "dumb":
+        if importlib.util.find_spec("rich"):
+            return Terminal(file)
+        print("For a live display, install rich: bwald_stream's 'live' extra.", file=file)
+    return Log(file)
+
+
+class Log:
+    """Plain lines, ever further apart."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def pause(self, elapsed: float) -> float:
+        return min(max(0.5, elapsed / 2), _LONGEST_SILENCE_SECONDS)
+
+    def show(self, statuses: list[Status], elapsed: float) -> None:
+        for status in statuses:
+            line = f"[{elapsed:6.1f} s] {status.line()}".replace("±", "+/-")
+            print(_encodable(line, self._file), file=self._file, flush=True)
+
+    def close(self) -> None:
+        pass
+
+
+class Terminal:
+    """A panel that rich redraws in place. All text is `Text`, so none is read as markup."""
+
+    def __init__(self, file: TextIO) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        self._file = file
+        self._live = Live(
+            console=Console(file=file),
+            auto_refresh=False,
+            # Prints then appear above the panel; but output sent to a file must stay there.
+            redirect_stdout=sys.stdout.isatty(),
+            redirect_stderr=sys.stderr.isatty(),
+        )
+        self._live.start()
+
+    def pause(self, elapsed: float) -> float:
+        return _REDRAW_SECONDS
+
+    def show(self, statuses: list[Status], elapsed: float) -> None:
+        from rich.console import Group
+
+        self._live.update(Group(*map(self._panel, statuses)), refresh=True)
+
+    def close(self) -> None:
+        self._live.stop()
+
+    def _panel(self, status: Status) -> Any:
+        from rich.panel import Panel
+        from rich.text import Text
+
+        styles = {"T ± NSE": "bold", "trace": "cyan", "waiting": "yellow", "advice": "yellow"}
+        width = min(self._live.console.width, 100)
+        body = Text(no_wrap=True)
+        for name, value in status.rows():
+            if name == "progress" and status.fraction is not None:
+                filled = round(16 * status.fraction)
+                value = f"{'█' * filled}{'░' * (16 - filled)} {value}"  # noqa: PLW2901
+            for number, line in enumerate(_table.wrap(_encodable(value, self._file), width - 14)):
+                body.append(f"{'' if number else _encodable(name, self._file):<10}", "dim")
+                body.append(f"{line}\n", styles.get(name, ""))
+        body.rstrip()
+        title = Text(_encodable(status.title, self._file))
+        border = "green" if status.result.done else "blue"
+        return Panel(body, title=title, title_align="left", border_style=border, width=width)
+
+
+class Notebook:
+    """One HTML output that is replaced in place."""
+
+    def __init__(self) -> None:
+        self._display: Any = importlib.import_module("IPython.display")
+        self._handle = self._display.display(self._display.HTML(""), display_id=True)
+
+    def pause(self, elapsed: float) -> float:
+        return _REDRAW_SECONDS
+
+    def show(self, statuses: list[Status], elapsed: float) -> None:
+        parts = []
+        for status in statuses:
+            parts.append(_table.as_html(status.rows(), status.title))
+            if status.fraction is not None:
+                parts.append(f'<progress value="{status.fraction:.3f}"></progress>')
+        text = "\n".join(status.line() for status in statuses)
+        self._handle.update({"text/html": "".join(parts), "text/plain": text}, raw=True)
+
+    def close(self) -> None:
+        pass
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return hasattr(ipython.get_ipython(), "kernel") if ipython else False
+
+
+def _encodable(text: str, file: TextIO) -> str:
+    encoding = getattr(file, "encoding", None) or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding)

@@ -1,0 +1,18 @@
+"""Import optional dependencies, saying what to install when they are absent."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str, extra: str) -> Any:
+    """Return ``module``, or raise an ImportError that names the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        package = module.partition(".")[0]
+        if (error.name or "").partition(".")[0] != package:
+            raise  # it is installed, but broken: that error says more
+        raise ImportError(
+            f"this needs {package}; install bwald_stream's {extra!r} extra, "
+            f'with pip install ".[{extra}]" in its checkout'
+        ) from error

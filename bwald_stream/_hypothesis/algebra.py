@@ -1,0 +1,121 @@
+"""Expressions as affine combinations of atoms.
+
+An atom is a parameter, or a nonlinear function of further affine combinations. Written
+this way, every hypothesis is linear in its atoms, so one rank reduction and one kernel
+serve them all.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from .._jit import Floats
+from .names import Parameter
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "cos": np.cos,
+    "exp": np.exp,
+    "expit": special.expit,
+    "log": np.log,
+    "log10": np.log10,
+    "logit": special.logit,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+    "tan": np.tan,
+    "tanh": np.tanh,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
+    "reciprocal": np.reciprocal,
+    "power": np.power,
+    "product": lambda *factors: functools.reduce(np.multiply, factors),
+}
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    operation: str
+    arguments: tuple[Affine, ...]
+
+
+Atom: TypeAlias = Parameter | Nonlinear
+
+
+@dataclass(frozen=True)
+class Affine:
+    """``constant + sum(coefficient * atom)``, with no zero coefficients."""
+
+    terms: tuple[tuple[Atom, float], ...] = ()
+    constant: float = 0.0
+
+    @classmethod
+    def of(cls, atom: Atom, constant: float = 0.0) -> Affine:
+        return cls(((atom, 1.0),), constant)
+
+    def scaled(self, factor: float) -> Affine:
+        terms = tuple((atom, weight * factor) for atom, weight in self.terms if factor)
+        return Affine(terms, self.constant * factor)
+
+
+class Restriction(NamedTuple):
+    """The claim that ``contrast`` is zero. ``label`` names it, if its terms cannot."""
+
+    contrast: Affine
+    label: str = ""
+
+
+def add(summands: Iterable[Affine]) -> Affine:
+    weights: dict[Atom, float] = {}
+    constant = 0.0
+    for summand in summands:
+        constant += summand.constant
+        for atom, weight in summand.terms:
+            weights[atom] = weights.get(atom, 0.0) + weight
+    return Affine(tuple(term for term in weights.items() if term[1]), constant)
+
+
+def multiply(factors: Iterable[Affine]) -> Affine:
+    scale = 1.0
+    varying = []
+    for factor in factors:
+        if factor.terms:
+            varying.append(factor)
+        else:
+            scale *= factor.constant
+    if not varying:
+        return Affine(constant=scale)
+    return (varying[0] if len(varying) == 1 else apply("product", *varying)).scaled(scale)
+
+
+def apply(operation: str, *arguments: Affine) -> Affine:
+    if any(argument.terms for argument in arguments):
+        return Affine.of(Nonlinear(operation, arguments))
+    with np.errstate(all="ignore"):
+        return Affine(constant=float(_OPERATIONS[operation](*(a.constant for a in arguments))))
+
+
+def parameters_in(atom: Atom) -> Iterator[Parameter]:
+    if isinstance(atom, Parameter):
+        yield atom
+        return
+    for argument in atom.arguments:
+        for inner, _ in argument.terms:
+            yield from parameters_in(inner)
+
+
+def evaluate(atom: Atom, columns: Mapping[Parameter, Floats]) -> Floats:
+    """Return the atom's value on a whole chunk of draws."""
+    if isinstance(atom, Parameter):
+        return columns[atom]
+    arguments = (
+        sum((weight * evaluate(inner, columns) for inner, weight in a.terms), a.constant)
+        for a in atom.arguments
+    )
+    values: Floats = _OPERATIONS[atom.operation](*arguments)
+    return values

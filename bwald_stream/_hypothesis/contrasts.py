@@ -1,0 +1,280 @@
+"""A hypothesis resolved against the parameters of a draw."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._jit import Floats
+from . import algebra
+from .algebra import Atom, Restriction
+from .draws import ArrayBatch, BadValueError, Batch, MappingBatch, Wanted, real_numbers
+from .names import Namespace, Parameter
+from .projection import LARGEST, compile_program, project
+from .rank import MAX_RESTRICTIONS, independent_rows
+
+_MOST_SHOWN = 6
+
+
+class Contrasts(ABC):
+    """Computes the quantities that are zero under the null.
+
+    Attributes
+    ----------
+    labels : tuple of str
+        A name for each contrast.
+    values : ndarray
+        What each labelled quantity equals under the null.
+    signature : tuple
+        Equal for two hypotheses whose chains can be pooled.
+    numbers_per_draw : int
+        How many numbers `compute` holds in memory for each draw.
+    direct_program : ndarray or None
+        For a linear hypothesis, the `project` program that reads a whole draw.
+    """
+
+    namespace: Namespace
+    labels: tuple[str, ...]
+    values: Floats
+    description: str
+    signature: tuple[object, ...]
+    numbers_per_draw: int
+    direct_program: Floats | None = None
+
+    @abstractmethod
+    def narrow(self, batch: MappingBatch) -> MappingBatch:
+        """Keep the variables that the hypothesis reads, and check their shapes."""
+
+    @abstractmethod
+    def compute(self, batch: Batch) -> Floats:
+        """Return an array of shape (contrasts, rows), or raise `BadValueError`."""
+
+    def _project(self, rows: Floats, program: Floats) -> tuple[Floats, bool]:
+        out = np.empty((len(self.labels), len(rows)))
+        return out, project(rows, program, out, 0)
+
+
+class FormulaContrasts(Contrasts):
+    """Contrasts of a point, linear or string hypothesis, reduced to their rank."""
+
+    def __init__(
+        self, namespace: Namespace, restrictions: list[Restriction], description: str = ""
+    ) -> None:
+        kept = _reduce(restrictions, namespace.label)
+        self.namespace = namespace
+        self.labels = tuple(_label(restriction, namespace.label) for restriction in kept)
+        self.values = np.array([0.0 - restriction.contrast.constant for restriction in kept])
+        self.description = description or _abridge(
+            [_equation(restriction, namespace.label) for restriction in kept], ", "
+        )
+        self._atoms = _atoms_of(kept)
+        self._inputs = list(dict.fromkeys(p for a in self._atoms for p in algebra.parameters_in(a)))
+        self._input_labels = [namespace.label(parameter) for parameter in self._inputs]
+        self._positions = np.array([namespace.position(p) for p in self._inputs], dtype=np.int64)
+        columns = {atom: column for column, atom in enumerate(self._atoms)}
+        self._program = _program(kept, columns, len(columns))
+        if self._atoms == self._inputs:
+            positions = dict(zip(self._atoms, self._positions.tolist(), strict=True))
+            self.direct_program = _program(kept, positions, namespace.size)
+        self._wanted = _group(self._inputs, namespace)
+        self.signature = tuple(restriction.contrast for restriction in kept)
+        self.numbers_per_draw = max(len(self._inputs), len(self._atoms))
+
+    @staticmethod
+    def check(restrictions: list[Restriction]) -> None:
+        """Refuse restrictions that are contradictory, empty or too many."""
+        _reduce(restrictions, lambda parameter: parameter.variable)
+
+    def narrow(self, batch: MappingBatch) -> MappingBatch:
+        wanted = self._wanted_from(batch)
+        return batch.restrict({name: want.shape for name, want in wanted.items()})
+
+    def compute(self, batch: Batch) -> Floats:
+        if isinstance(batch, MappingBatch):
+            inputs = batch.select(self._wanted_from(batch), self._input_labels)
+        else:
+            if self.direct_program is not None and _is_native(batch):
+                out, in_range = self._project(batch.rows(), self.direct_program)
+                if in_range:
+                    return out
+            inputs = batch.select(self._positions, self._input_labels)
+        is_linear = self.direct_program is not None
+        out, in_range = self._project(
+            inputs if is_linear else self._evaluate(inputs), self._program
+        )
+        if not in_range:
+            _refuse_non_finite(inputs, self._input_labels)
+            raise _out_of_range(out, self.labels)
+        return out
+
+    def _evaluate(self, inputs: Floats) -> Floats:
+        _refuse_non_finite(inputs, self._input_labels)  # or 1/inf would pass as zero
+        columns = dict(zip(self._inputs, inputs.T, strict=True))
+        with np.errstate(all="ignore"):
+            return np.array([algebra.evaluate(atom, columns) for atom in self._atoms]).T
+
+    def _wanted_from(self, batch: MappingBatch) -> dict[str, Wanted]:
+        """Find the inputs in a mapping: ``beta[0]`` among the names may be in ``"beta"``."""
+        if self.namespace.source == "mapping" or all(n in batch.variables for n in self._wanted):
+            return self._wanted
+        namespace = batch.namespace()
+        found = []
+        for label in self._input_labels:
+            first, *others = namespace.find(label)
+            if others:
+                raise ValueError(f"{label!r} should be one number, but holds {len(others) + 1}")
+            found.append(first)
+        return _group(found, namespace)
+
+
+class FunctionContrasts(Contrasts):
+    """Contrasts computed by a user's function."""
+
+    def __init__(
+        self,
+        namespace: Namespace,
+        g: Callable[[Any], ArrayLike],
+        vectorized: bool,
+        values: Floats,
+        name: str,
+        description: str,
+    ) -> None:
+        df = len(values)
+        if not 0 < df <= MAX_RESTRICTIONS:
+            raise ValueError(f"g returns {df:,} values; the limit is 1 to {MAX_RESTRICTIONS}")
+        self.namespace = namespace
+        self.labels = (name,) if df == 1 else tuple(f"{name}[{i}]" for i in range(df))
+        self.values = np.array(values)
+        self.description = description
+        self.signature = (_identity(g), *values.tolist())
+        self.numbers_per_draw = max(df, namespace.size)
+        self._g = g
+        self._vectorized = vectorized
+        self._program = compile_program(df, (([(i, 1.0)], -v) for i, v in enumerate(values)))
+
+    @staticmethod
+    def call(g: Callable[[Any], ArrayLike], vectorized: bool, batch: Batch) -> Any:
+        """Return g's outputs, not yet converted, in an array of shape (rows, outputs)."""
+        if isinstance(batch, MappingBatch):
+            batch = batch.restrict(None)
+        rows = batch.steps * batch.walkers
+        if vectorized:
+            outputs = np.asanyarray(g(batch.stacked()))
+            if outputs.shape[:1] != (rows,) or outputs.ndim > 2:
+                raise ValueError(
+                    f"a vectorized g must return shape ({rows},) or ({rows}, outputs) for "
+                    f"{rows} draws, but it returned {outputs.shape}"
+                )
+            return outputs.reshape(rows, -1)
+        # Copies, because g may return the same array each time.
+        each = [np.array(g(draw), subok=True, ndmin=1) for draw in batch.each()]
+        for row, output in enumerate(each):
+            if output.shape != each[0].shape[:1]:
+                complaint = f"g returned shape {output.shape}, not a vector of {len(each[0])}"
+                raise BadValueError(row, complaint)
+        return np.ma.stack(each) if any(map(np.ma.isMaskedArray, each)) else np.array(each)
+
+    def narrow(self, batch: MappingBatch) -> MappingBatch:
+        return batch.restrict(None)
+
+    def compute(self, batch: Batch) -> Floats:
+        outputs = self.call(self._g, self._vectorized, batch)
+        if outputs.shape[1] != len(self.labels):
+            complaint = f"g returned {outputs.shape[1]} values, but {len(self.labels)} before"
+            raise BadValueError(0, complaint)
+        out, in_range = self._project(real_numbers(outputs, self.labels), self._program)
+        if not in_range:
+            raise _out_of_range(out, self.labels)
+        return out
+
+
+def _identity(g: Callable[..., Any]) -> object:
+    """Tell functions apart in a way that survives pickling between processes."""
+    code = getattr(g, "__code__", None)
+    return type(g).__qualname__ if code is None else (code.co_code, code.co_names, code.co_consts)
+
+
+def _is_native(batch: ArrayBatch) -> bool:
+    """Tell whether the kernel can read the rows where they lie."""
+    values = batch.values
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned
+    return is_plain and (1 in values.shape[:2] or values.flags.c_contiguous)
+
+
+def _refuse_non_finite(inputs: Floats, labels: Sequence[str]) -> None:
+    finite = np.isfinite(inputs)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise BadValueError(int(row), f"{labels[column]!r} is {_spell(inputs[row, column])}")
+
+
+def _out_of_range(out: Floats, labels: Sequence[str]) -> BadValueError:
+    row, column = np.argwhere(~(np.abs(out.T) <= LARGEST))[0]
+    value = out[column, row]
+    if not np.isfinite(value):
+        return BadValueError(int(row), f"{labels[column]!r} is {_spell(value)}")
+    return BadValueError(
+        int(row),
+        f"{labels[column]!r} is {value:.3g} from its null value, too large to square and sum "
+        f"in float64 (the limit is {LARGEST:g}); rescale it",
+    )
+
+
+def _spell(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"infinite ({value})"
+
+
+def _atoms_of(restrictions: list[Restriction]) -> list[Atom]:
+    return list(dict.fromkeys(atom for r in restrictions for atom, _ in r.contrast.terms))
+
+
+def _reduce(restrictions: list[Restriction], name: Callable[[Parameter], str]) -> list[Restriction]:
+    columns = {atom: column for column, atom in enumerate(_atoms_of(restrictions))}
+    matrix = np.zeros((len(restrictions), len(columns)))
+    for row, restriction in enumerate(restrictions):
+        for atom, weight in restriction.contrast.terms:
+            matrix[row, columns[atom]] = weight
+    values = np.array([-restriction.contrast.constant for restriction in restrictions])
+    kept = independent_rows(matrix, values, lambda row: repr(_equation(restrictions[row], name)))
+    return [restrictions[row] for row in kept]
+
+
+def _program(restrictions: list[Restriction], positions: dict[Atom, int], size: int) -> Floats:
+    contrasts = (restriction.contrast for restriction in restrictions)
+    return compile_program(
+        size, (([(positions[a], w) for a, w in c.terms], c.constant) for c in contrasts)
+    )
+
+
+def _group(parameters: list[Parameter], namespace: Namespace) -> dict[str, Wanted]:
+    pairs: dict[str, list[tuple[int, int]]] = {}
+    for column, (variable, element) in enumerate(parameters):
+        pairs.setdefault(variable, []).append((element, column))
+    return {v: Wanted(namespace.shapes[v], *np.array(found).T) for v, found in pairs.items()}
+
+
+def _label(restriction: Restriction, name: Callable[[Parameter], str]) -> str:
+    parts = []
+    for atom, weight in restriction.contrast.terms:
+        if not isinstance(atom, Parameter):
+            return restriction.label
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
+        parts.append(f"{'-' if weight < 0 else '+'} {factor}{name(atom)}")
+    return _abridge(parts, " ").removeprefix("+ ") or restriction.label
+
+
+def _equation(restriction: Restriction, name: Callable[[Parameter], str]) -> str:
+    terms = restriction.contrast.terms
+    if not terms or not all(isinstance(atom, Parameter) for atom, _ in terms):
+        return f"{restriction.label} = ..."
+    return f"{_label(restriction, name)} = {0.0 - restriction.contrast.constant:.12g}"
+
+
+def _abridge(parts: list[str], separator: str) -> str:
+    if len(parts) > _MOST_SHOWN:
+        parts = [*parts[: _MOST_SHOWN - 2], "...", parts[-1]]
+    return separator.join(parts)

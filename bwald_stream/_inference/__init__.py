@@ -1,0 +1,1 @@
+"""The statistic, its error and the diagnostics, as functions of accumulated state."""

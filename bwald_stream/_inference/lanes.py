@@ -1,0 +1,128 @@
+"""Compare lanes: independent chains, or the walkers of an ensemble.
+
+An average over lanes hides one that is stuck or elsewhere, and any slow mode that no lane
+has had time to cross. The spread between lanes shows all three.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import Floats, Integers, kernel
+from .series import INFLUENCE
+from .variance import long_run, recentre
+
+_SIGNIFICANT = 5.0  # standard errors
+_MATTERS = 0.5  # the shift that it causes, in standard errors of the pooled mean
+_FROZEN_STEPS = 50
+_FROZEN_SHARE = 0.25
+
+
+class Outlier(NamedTuple):
+    """A lane that differs from the others in the series' ``row``."""
+
+    lane: int
+    row: int
+
+
+class Frozen(NamedTuple):
+    """A lane in which ``contrast`` has not moved for the last ``steps`` steps."""
+
+    lane: int
+    contrast: int
+    steps: int
+
+
+def compare(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, Outlier | None]:
+    """Return a floor for the variance of each row's mean, and the lane most out of line."""
+    centred, means = recentre(series, counts, bounds)
+    sizes = np.add.reduceat(counts, bounds[:-1])
+    floor = _between(means, sizes)
+    within = long_run(centred[:INFLUENCE], bounds)
+    lane, row, score = _most_distant(means, sizes, within, len(counts) / len(sizes))
+    return floor, Outlier(lane, row) if score > 1 else None
+
+
+def find_frozen(cells: Floats, bounds: Integers, df: int) -> list[Frozen]:
+    """List the lanes in which a contrast has stood still for the last part of the run."""
+    still = np.zeros((len(bounds) - 1, 2), dtype=np.int64)
+    if not _count_still(cells, bounds, df, still):
+        return []
+    return [Frozen(lane, *found) for lane, found in enumerate(still.tolist()) if found[1]]
+
+
+@kernel()
+def _between(means: Floats, sizes: Floats) -> Floats:
+    """Return a lower 90% confidence limit for the variance that the lanes' spread implies.
+
+    The estimate itself is so noisy that, as a floor, it would inflate healthy runs.
+    """
+    count = concentration = 0.0
+    for size in sizes:
+        count += size
+        concentration += size * size
+    concentration /= count * count
+    spread = 2 / (9 * max(1 / concentration - 1, 1.0))
+    quantile = (1 - spread + 1.2816 * np.sqrt(spread)) ** 3  # chi-squared over df, Wilson-Hilferty
+    floor = np.zeros(means.shape[0])
+    for row in range(means.shape[0]):
+        centre = 0.0
+        for lane in range(len(sizes)):
+            centre += sizes[lane] / count * means[row, lane]
+        for lane in range(len(sizes)):
+            floor[row] += (sizes[lane] / count * (means[row, lane] - centre)) ** 2
+        floor[row] /= (1 - concentration) * quantile
+    return floor
+
+
+@kernel()
+def _most_distant(
+    means: Floats, sizes: Floats, within: Floats, blocks_in_lane: float
+) -> tuple[int, int, float]:
+    """Return the lane and row that differ most from the rest, scored so that 1 is the bar."""
+    lanes = len(sizes)
+    count = 0.0
+    for size in sizes:
+        count += size
+    worst_lane, worst_row, worst = 0, 0, 0.0
+    for row in range(within.shape[1]):
+        correlated, independent = within[0, row], within[1, row]
+        if not independent > 0:
+            continue
+        inflation = max(correlated / independent, 1.0)
+        per_draw = inflation * independent / count
+        # Few independent blocks in a lane understate its variance, so ask for more.
+        bar = (_SIGNIFICANT * (1 + 10 * inflation / blocks_in_lane)) ** 2
+        centre = 0.0
+        for lane in range(lanes):
+            centre += sizes[lane] / count * means[row, lane]
+        for lane in range(lanes):
+            rest = count - sizes[lane]
+            gap = (means[row, lane] - centre) * count / rest
+            score = gap**2 / (bar * per_draw * (1 / sizes[lane] + 1 / rest))
+            shift = gap * min(sizes[lane], rest) / count
+            score = min(score, shift**2 / (_MATTERS**2 * per_draw / count))
+            # Rows come means first; a later row must be clearly worse to be named.
+            if score > worst * (1 if row == worst_row or worst <= 1 else 4):
+                worst_lane, worst_row, worst = lane, row, score
+    return worst_lane, worst_row, worst
+
+
+@kernel()
+def _count_still(cells: Floats, bounds: Integers, df: int, still: Integers) -> bool:
+    found = False
+    for lane in range(len(bounds) - 1):
+        first, last = bounds[lane], bounds[lane + 1] - 1
+        for i in range(df):
+            diagonal = 1 + df + i * (i + 3) // 2
+            block, steps = last, 0.0
+            while block >= first and cells[block, diagonal] == 0:
+                if cells[block, 1 + i] != cells[last, 1 + i]:
+                    break
+                steps += cells[block, 0]
+                block -= 1
+            is_long = last - block >= _FROZEN_SHARE * (last - first + 1)
+            if is_long and steps >= _FROZEN_STEPS and steps > still[lane, 1]:
+                still[lane, 0], still[lane, 1] = i, int(steps)
+                found = True
+    return found

@@ -1,0 +1,127 @@
+"""What can be wrong with a run, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+_ADVICE = frozenset({"too-few-lags"})
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A reason not to trust a result yet.
+
+    Attributes
+    ----------
+    code : str
+        One of ``too-few-draws``, ``drift``, ``chains-disagree``, ``stuck``, ``singular``,
+        ``heavy-tails``, ``out-of-range`` and ``too-few-lags``.
+    message : str
+        Names the parameter, chain or walker, and says what to do.
+    """
+
+    code: str
+    message: str
+
+    @property
+    def blocks_stop(self) -> bool:
+        """Whether the problem holds back a stop. Otherwise it is advice."""
+        return self.code not in _ADVICE
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+def too_few_draws(count: int) -> Problem:
+    what = f"{count:,} draws are too few to judge" if count > 1 else "there is no spread to judge"
+    return Problem("too-few-draws", f"{what}; run longer")
+
+
+def too_few_effective(quantity: str, ess: float, needed: float, lanes: str) -> Problem:
+    return Problem(
+        "too-few-draws",
+        f"{quantity} has {ess:,.0f} effective draws, and the NSE needs {needed:,.0f}{lanes}; "
+        "run longer",
+    )
+
+
+def wandering(quantity: str, steps: int) -> Problem:
+    return Problem(
+        "drift",
+        f"{quantity} has not settled in {steps:,} steps; if a longer run does not help, the "
+        "sampler mixes too slowly, or the posterior is improper",
+    )
+
+
+def transient(quantity: str, burn_in: int | None) -> Problem:
+    """``burn_in`` is a count that would do, or None if the burn-in is already automatic."""
+    if burn_in is None:
+        return Problem("drift", f"{quantity} is still drifting after half the run; run longer")
+    return Problem(
+        "drift",
+        f"{quantity} differs between the start of the run and the rest; "
+        f'use burn_in="auto", or a burn_in of {burn_in:,} or more',
+    )
+
+
+def heavy_tails(quantity: str, share: float) -> Problem:
+    return Problem(
+        "heavy-tails",
+        f"one short stretch of draws makes up {share:.0%} of {quantity}, so the tails are heavy "
+        "and that variance, which T needs, may not exist; test a transformation, such as a log",
+    )
+
+
+def disagreement(lane: str, quantity: str) -> Problem:
+    return Problem(
+        "chains-disagree",
+        f"{lane} disagrees with the others about {quantity}; it may be in another mode, so "
+        "look at its trace, and run longer or restart it",
+    )
+
+
+def frozen(lanes: Sequence[str], label: str, steps: int) -> Problem:
+    return Problem(
+        "stuck",
+        f"{label!r} has not moved for {steps:,} steps in {_listing(lanes)}; "
+        "restart from a better point, or retune the sampler",
+    )
+
+
+def constant(labels: Sequence[str]) -> Problem:
+    return Problem(
+        "stuck",
+        f"{_listing([repr(label) for label in labels])} never "
+        f"{'varies' if len(labels) == 1 else 'vary'} beyond rounding; leave constants out of "
+        "the hypothesis, or check that the sampler moves",
+    )
+
+
+def underflow(label: str) -> Problem:
+    return Problem(
+        "out-of-range", f"{label!r} varies too little to square in float64; rescale it upward"
+    )
+
+
+def singular(labels: Sequence[str]) -> Problem:
+    return Problem(
+        "singular",
+        f"{_listing([repr(label) for label in labels])} are linearly dependent in the draws; "
+        "leave one out of the hypothesis",
+    )
+
+
+def too_few_lags(lags: int, ratio: float, has_mean_term: bool) -> Problem:
+    other_cause = "" if has_mean_term else ", or the error of the mean, which it omits, matters"
+    return Problem(
+        "too-few-lags",
+        f"the adaptive NSE is {ratio:.1f} times this one: {lags} lags are too few for this "
+        f'chain{other_cause}; use nse="adaptive"',
+    )
+
+
+def _listing(items: Sequence[str], most: int = 8) -> str:
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

@@ -1,0 +1,94 @@
+"""Find a start of the run that differs from the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import Floats, kernel
+from .variance import long_run, recentre
+
+_FEWEST_BLOCKS = 16
+_SIGNIFICANT = 5.0  # standard errors
+_MATTERS = 0.5  # the bias that it causes, in standard errors of the whole run's mean
+_MARGIN = 1.25  # a transient's tail outlasts the point where it sinks into the noise
+
+
+class Transient(NamedTuple):
+    """``blocks`` leading blocks should go. It shows most in the series' ``row``."""
+
+    row: int
+    blocks: int
+
+
+def find_transient(series: Floats, counts: Floats) -> Transient | None:
+    """Compare every leading stretch of each row with the later half of the run.
+
+    A stretch counts if it differs significantly, and by enough to bias the result. Its
+    end is where the rest has the least squared standard error (White's MSER rule).
+    """
+    blocks = len(counts)
+    if blocks < _FEWEST_BLOCKS:
+        return None
+    half = _halfway(counts)
+    if not 0 < half <= blocks - _FEWEST_BLOCKS // 2:
+        return None
+    later = np.array([half, blocks])
+    centred, means = recentre(series, counts, later)
+    row, end = _scan(series, counts, half, means, long_run(centred, later))
+    return None if row < 0 else Transient(row, min(half, round(_MARGIN * end)))
+
+
+@kernel()
+def _halfway(counts: Floats) -> int:
+    remaining = 0.0
+    for count in counts:
+        remaining += count / 2
+    block = 0
+    while remaining >= counts[block]:
+        remaining -= counts[block]
+        block += 1
+    return block
+
+
+@kernel()
+def _scan(
+    series: Floats, counts: Floats, half: int, later_means: Floats, later_variances: Floats
+) -> tuple[int, int]:
+    early_count = later_count = 0.0
+    for block in range(len(counts)):
+        early_count += counts[block] * (block < half)
+        later_count += counts[block] * (block >= half)
+    worst_row, worst_excess, end = -1, 0.0, 0
+    for row in range(series.shape[0]):
+        correlated, independent = later_variances[0, row], later_variances[1, row]
+        if not independent > 0:
+            continue
+        per_draw = max(correlated, independent) / later_count
+        # Like Student's t, ask for more when few independent blocks gave the variance.
+        free = (len(counts) - half) * independent / max(correlated, independent)
+        bar = (_SIGNIFICANT * (1 + 10 / free)) ** 2 * per_draw
+        least = _MATTERS**2 * per_draw * (early_count + later_count)
+        mean = later_means[row, 0]
+        excess = count = largest = 0.0
+        for block in range(half):
+            excess += series[row, block] - mean * counts[block]
+            count += counts[block]
+            if excess**2 > least and excess**2 > bar * count * (1 + count / later_count):
+                largest = max(largest, excess**2 / least)
+        if largest == 0.0:
+            continue
+        # Rows come means first, then variances; a later row must be clearly worse to be named.
+        if largest > 4 * worst_excess:
+            worst_row, worst_excess = row, largest
+
+        total, squares, count, best, best_end = 0.0, 0.0, 0.0, np.inf, 1
+        for block in range(len(counts) - 1, 0, -1):
+            gap = series[row, block] - mean * counts[block]
+            total += gap
+            squares += gap * gap / counts[block]
+            count += counts[block]
+            error = (squares - total * total / count) / count**2
+            if block <= half and error <= best:
+                best, best_end = error, block
+        end = max(end, best_end)
+    return worst_row, end

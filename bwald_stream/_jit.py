@@ -1,0 +1,41 @@
+"""The one place where functions are handed to numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Enough to vectorise a sum. The other fast-math flags would let LLVM delete NaN checks.
+_REORDERING = {"reassoc", "contract"}
+
+
+def kernel(
+    signature: Any = None, *, reorder_sums: bool = False, release_gil: bool = True
+) -> Callable[[_Function], _Function]:
+    """Compile a function, caching the machine code wherever that is possible.
+
+    numba's cache does not notice edits to a callee in another file, so a kernel calls
+    only kernels of its own module.
+    """
+    options = {
+        "nogil": release_gil,
+        "fastmath": _REORDERING if reorder_sums else False,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+    }
+
+    def compile_function(function: _Function) -> _Function:
+        jit: Any = numba.njit
+        try:
+            return cast(_Function, jit(signature, cache=True, **options)(function))
+        except RuntimeError:  # neither the package nor the user's cache is writable
+            return cast(_Function, jit(signature, **options)(function))
+
+    return compile_function
