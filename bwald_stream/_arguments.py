@@ -10,7 +10,7 @@ def whole_number(name: str, value: object, *, minimum: int = 0) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not isinstance(value, Integral) and not float(value).is_integer():
         raise ValueError(f"{name} must be a whole number, not {value!r}")
-    number = math.floor(value)
+    number = int(value if isinstance(value, Integral) else float(value))
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {number}")
     return number

@@ -121,7 +121,7 @@ def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> Mapping[
         if len(counts) != 1:
             raise ValueError(f"the values disagree on the number of chains: {sorted(counts)}")
         return {c: {name: value[c] for name, value in draws.items()} for c in range(counts.pop())}
-    leading = {getattr(value, "shape", ())[:2] for value in draws.values()}
+    leading: set[tuple[int, ...]] = {getattr(value, "shape", ())[:2] for value in draws.values()}
     if len(leading) == 1 and len(shape := leading.pop()) == 2 and shape[0] < shape[1]:
         raise ValueError(
             f"the first axis of a mapping's values counts draws, but all begin with {shape}. "

@@ -97,7 +97,11 @@ class _Expander:
     def _call(self, node: Node) -> list[Affine]:
         if node.text not in (*algebra.FUNCTIONS, *_REDUCTIONS):
             known = ", ".join(sorted([*algebra.FUNCTIONS, *_REDUCTIONS]))
-            raise self._error(node, f"unknown function {node.text!r}; the functions are {known}")
+            raise self._error(
+                node,
+                f"unknown function {node.text!r}; the functions are {known}, "
+                "and a name with parentheses goes in `backticks`",
+            )
         argument = self.vector(node.children[0])
         if node.text in _REDUCTIONS:
             return [algebra.add(argument).scaled(1 / len(argument) if node.text == "mean" else 1)]

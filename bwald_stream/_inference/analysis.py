@@ -81,7 +81,7 @@ def analyse(summaries: Mapping[int | str, Summary], question: Question) -> Analy
     window, moments, series, transient = _settle(list(chains.values()), question)
     cut = sum(steps * c.walkers for steps, c in zip(window.dropped, window.chains, strict=True))
     analysis = Analysis(
-        df, question.critical_wald, moments.mean, moments.cov, int(moments.count), burnt + cut
+        df, question.critical_wald, moments.mean, moments.cov, int(moments.n_draws), burnt + cut
     )
     if transient is not None:
         needed = transient.blocks * window.slot
@@ -92,7 +92,7 @@ def analyse(summaries: Mapping[int | str, Summary], question: Question) -> Analy
         analysis.problems += diagnosis.degeneracy(moments, window, question.labels)
         return analysis
 
-    variances = long_run(series, window.bounds)[0] / moments.count**2
+    variances = long_run(series, window.bounds)[0] / moments.n_draws**2
     floor, lane_problems = _compare_lanes(list(chains), window, moments, series, question)
     analysis.problems[:0] = lane_problems
     errors = (variances if floor is None else np.maximum(variances, floor)).tolist()
@@ -161,7 +161,7 @@ def _compare_lanes(
             spread, outlier = lanes.compare(own, counts, bounds)
             # The coarse cells may cover less of the ensemble than was kept of it.
             kept = (window.chains[number].steps - window.dropped[number]) * (len(bounds) - 1)
-            walker_floors.append(spread * (counts.sum() * kept / moments.count**2))
+            walker_floors.append(spread * (counts.sum() * kept / moments.n_draws**2))
             if outlier is not None and not frozen:
                 lane = f"walker {outlier.lane}{where}"
                 found.append(problems.disagreement(lane, describe(outlier.row, labels)))
@@ -200,7 +200,7 @@ def _use_fixed_lags(
         sums.bartlett_sum(moments.mean, moments.gradient, moments.wald, linear=linear)
         for sums in all_sums
     )
-    analysis.nse = math.sqrt(total) / moments.count
+    analysis.nse = math.sqrt(total) / moments.n_draws
     if math.sqrt(adaptive_variance) > _LAGS_TOO_FEW * analysis.nse > 0:
         ratio = math.sqrt(adaptive_variance) / analysis.nse
         analysis.problems.append(problems.too_few_lags(len(all_sums[0].ring), ratio, linear))

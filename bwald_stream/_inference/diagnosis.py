@@ -27,8 +27,8 @@ def required_ess(df: int) -> float:
 def degeneracy(fit: Fit, window: Window, labels: tuple[str, ...]) -> list[Problem]:
     """Explain a covariance that cannot be inverted."""
     df = len(labels)
-    if fit.count <= max(FEWEST_STEPS, 2 * df):
-        return [problems.too_few_draws(int(fit.count))]
+    if fit.n_draws <= max(FEWEST_STEPS, 2 * df):
+        return [problems.too_few_draws(int(fit.n_draws))]
     found = []
     largest = np.abs(window.cells[:, 1 : 1 + df]).max(axis=0)
     varies = np.ptp(window.cells[:, 1 : 1 + df], axis=0) > 0

@@ -27,7 +27,7 @@ class Fit(NamedTuple):
         The standardised weights of an exact linear relation, or zeros.
     """
 
-    count: float
+    n_draws: float
     mean: Floats
     cov: Floats
     inverse_sd: Floats
