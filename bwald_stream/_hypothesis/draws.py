@@ -30,7 +30,10 @@ class Layout(Enum):
     def __init__(self, has_steps: bool, has_walkers: bool) -> None:
         self.has_steps = has_steps
         self.has_walkers = has_walkers
-        self.axes: int = has_steps + has_walkers
+
+    @property
+    def axes(self) -> int:
+        return self.has_steps + self.has_walkers
 
     def describe(self, parameters: object = "parameters") -> str:
         steps = ["steps" if self.has_walkers else "draws"] * self.has_steps

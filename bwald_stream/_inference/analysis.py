@@ -20,6 +20,9 @@ from .variance import long_run
 from .window import Window
 
 _MOST_CUTS = 8
+# In standard errors. A bias below one is mostly covered by the NSE, which it raises.
+_BIAS_WORTH_CUTTING = 0.5
+_BIAS_WORTH_REPORTING = 1.0
 _LAGS_TOO_FEW = 1.5  # the ratio of the adaptive NSE to the fixed-lag one
 
 
@@ -98,12 +101,14 @@ def analyse(summaries: Mapping[int | str, Summary], question: Question) -> Analy
     errors = (variances if floor is None else np.maximum(variances, floor)).tolist()
     ess = _measure(analysis, moments.wald, errors)
 
-    analysis.growth, shortage = diagnosis.shortage(ess, window, question.labels)
+    analysis.growth, shortage = diagnosis.shortage(ess, series, window, question.labels)
     if shortage is not None:
-        if not analysis.problems:
-            cause = diagnosis.cause_of_shortage(ess, series, window, question.labels)
-            analysis.problems += [cause] if cause else []
-        analysis.problems.append(shortage)
+        if cause := diagnosis.heavy_tails(ess, series, window, question.labels):
+            # Wild draws look like a transient, but no burn-in would help.
+            analysis.problems = [p for p in analysis.problems if p.code != "drift"]
+        elif not analysis.problems:
+            cause = diagnosis.wandering(ess, window, question.labels)
+        analysis.problems += [cause, shortage] if cause else [shortage]
     if question.estimator != "adaptive":
         _use_fixed_lags(analysis, window, moments, question.estimator, errors[INFLUENCE])
     return analysis
@@ -118,13 +123,16 @@ def _settle(
     while True:
         moments = fit(window.cells, question.null_values)
         series = block_sums(window.cells, moments, question.critical_wald)
-        transient = find_transient(*window.timeline(series[:INFLUENCE]))
-        if transient is None or not cuts_left:
-            return window, moments, series, transient
+        timeline = window.timeline(series[:INFLUENCE])
+        if not cuts_left:
+            break
+        if (transient := find_transient(*timeline, _BIAS_WORTH_CUTTING)) is None:
+            return window, moments, series, None
         shorter = Window(chains, window.cut + transient.blocks * window.slot)
         if shorter.dropped == window.dropped:
-            return window, moments, series, transient
+            break
         window, cuts_left = shorter, cuts_left - 1
+    return window, moments, series, find_transient(*timeline, _BIAS_WORTH_REPORTING)
 
 
 def _compare_lanes(

@@ -40,7 +40,12 @@ def compare(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, O
     floor = _between(means, sizes)
     within = long_run(centred[:INFLUENCE], bounds)
     lane, row, score = _most_distant(means, sizes, within, len(counts) / len(sizes))
-    return floor, Outlier(lane, row) if score > 1 else None
+    if score <= 1:
+        return floor, None
+    # A lane that merely mixes worse than the others strays further, by its own error.
+    own_error = np.sqrt(long_run(centred[row : row + 1], bounds[lane : lane + 2])[0, 0])
+    gap = (means[row, lane] - means[row] @ sizes / sizes.sum()) / (1 - sizes[lane] / sizes.sum())
+    return floor, Outlier(lane, row) if abs(gap) * sizes[lane] > _SIGNIFICANT * own_error else None
 
 
 def find_frozen(cells: Floats, bounds: Integers, df: int) -> list[Frozen]:

@@ -9,7 +9,7 @@ from .variance import long_run, recentre
 
 _FEWEST_BLOCKS = 16
 _SIGNIFICANT = 5.0  # standard errors
-_MATTERS = 0.5  # the bias that it causes, in standard errors of the whole run's mean
+_OPENING = 1 / 32  # of the run; a lone wild block after it is a tail, not a transient
 _MARGIN = 1.25  # a transient's tail outlasts the point where it sinks into the noise
 
 
@@ -20,11 +20,12 @@ class Transient(NamedTuple):
     blocks: int
 
 
-def find_transient(series: Floats, counts: Floats) -> Transient | None:
+def find_transient(series: Floats, counts: Floats, least_bias: float) -> Transient | None:
     """Compare every leading stretch of each row with the later half of the run.
 
-    A stretch counts if it differs significantly, and by enough to bias the result. Its
-    end is where the rest has the least squared standard error (White's MSER rule).
+    A stretch counts if it differs significantly, and shifts the whole run's mean by
+    ``least_bias`` standard errors or more. Its end is where the rest has the least squared
+    standard error (White's MSER rule).
     """
     blocks = len(counts)
     if blocks < _FEWEST_BLOCKS:
@@ -34,7 +35,7 @@ def find_transient(series: Floats, counts: Floats) -> Transient | None:
         return None
     later = np.array([half, blocks])
     centred, means = recentre(series, counts, later)
-    row, end = _scan(series, counts, half, means, long_run(centred, later))
+    row, end = _scan(series, counts, half, means, long_run(centred, later), least_bias)
     return None if row < 0 else Transient(row, min(half, round(_MARGIN * end)))
 
 
@@ -52,7 +53,12 @@ def _halfway(counts: Floats) -> int:
 
 @kernel()
 def _scan(
-    series: Floats, counts: Floats, half: int, later_means: Floats, later_variances: Floats
+    series: Floats,
+    counts: Floats,
+    half: int,
+    later_means: Floats,
+    later_variances: Floats,
+    least_bias: float,
 ) -> tuple[int, int]:
     early_count = later_count = 0.0
     for block in range(len(counts)):
@@ -67,12 +73,16 @@ def _scan(
         # Like Student's t, ask for more when few independent blocks gave the variance.
         free = (len(counts) - half) * independent / max(correlated, independent)
         bar = (_SIGNIFICANT * (1 + 10 / free)) ** 2 * per_draw
-        least = _MATTERS**2 * per_draw * (early_count + later_count)
+        least = least_bias**2 * per_draw * (early_count + later_count)
         mean = later_means[row, 0]
-        excess = count = largest = 0.0
+        total = spike = count = largest = 0.0
         for block in range(half):
-            excess += series[row, block] - mean * counts[block]
+            gap = series[row, block] - mean * counts[block]
+            total += gap
             count += counts[block]
+            if block > _OPENING * len(counts) and abs(gap) > abs(spike):
+                spike = gap
+            excess = min(abs(total), abs(total - spike))
             if excess**2 > least and excess**2 > bar * count * (1 + count / later_count):
                 largest = max(largest, excess**2 / least)
         if largest == 0.0:

@@ -1,5 +1,7 @@
 """Long-run variances of block sums, by Geyer's initial monotone sequence."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._jit import Floats, Integers, kernel
@@ -41,9 +43,20 @@ def long_run(series: Floats, bounds: Integers) -> Floats:
             total += ceiling
             lag += 2
         # Antithetic blocks can drive the sum to zero or below.
-        estimates[0, row] = max(2 * total - squares, squares / 4)
+        variance = max(2 * total - squares, squares / 4)
+        if variance > squares:
+            # Centring takes the mean's variance from every lag summed, some four tau in all.
+            variance *= 1 + 4 * (variance / squares - 1) / (bounds[-1] - bounds[0])
+        estimates[0, row] = variance
         estimates[1, row] = squares
     return estimates
+
+
+def coarsen(series: Floats, bounds: Integers, factor: int) -> tuple[Floats, Integers]:
+    """Add each ``factor`` neighbouring blocks of a chain, and return the new bounds too."""
+    starts = [np.arange(start, stop, factor) for start, stop in pairwise(bounds.tolist())]
+    batches = np.add.reduceat(series, np.concatenate(starts), axis=1)
+    return batches, np.cumsum([0, *map(len, starts)], dtype=np.int64)
 
 
 @kernel(reorder_sums=True)
