@@ -1,0 +1,1 @@
+"""Stochastic volatility with leverage: the model, its sampler and its data."""
