@@ -9,7 +9,7 @@ import numpy as np
 import bwald_stream as bw
 from synthetic import Process, Tape
 
-_LONGEST = 200  # times the fixed length; a run that gets there counts as never stopping
+_LONGEST = 500  # times the fixed length; a run that gets there counts as never stopping
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,10 @@ class Cell:
     wald: float
     steps: int
     is_ensemble: bool = False
+
+    @property
+    def truth(self) -> float:
+        return self.m + self.wald
 
     def tape(self, seed: object, start: float = 0.0) -> Tape:
         return Tape(self.process(np.random.default_rng(seed), self.m, start))
@@ -52,11 +56,11 @@ class Cell:
                 break
         return stream.result()
 
-    def offline_nse(self, tape: Tape) -> float:
+    def offline_nse(self, tape: Tape, steps: int = 0) -> float:
         """Apply ArviZ's mcse to the stored series of each draw's influence on T."""
         import arviz
 
-        draws = tape.read(0, self.steps) + np.sqrt(self.wald / self.m)
+        draws = tape.read(0, steps or self.steps) + np.sqrt(self.wald / self.m)
         flat = draws.reshape(-1, self.m)
         mean = flat.mean(axis=0)
         gradient = np.linalg.solve(np.atleast_2d(np.cov(flat.T, bias=True)), mean)
@@ -64,6 +68,11 @@ class Cell:
         influence = 2 * score - score**2
         series = influence.mean(axis=1, keepdims=True) if self.is_ensemble else influence
         return float(np.ravel(arviz.mcse(series.T))[0])
+
+    def true_error(self) -> float:
+        """Estimate the error of a fixed-length run, offline, from runs ten times as long."""
+        errors = [self.offline_nse(self.tape([0, run]), 10 * self.steps) for run in range(10)]
+        return float(np.sqrt(10 * np.mean(np.square(errors))))
 
 
 def tutorial_length(tape: Tape) -> int:

@@ -12,7 +12,7 @@ from ._arguments import positive_number
 from ._inference.analysis import Analysis
 
 # Tunes Decision's boundary. It is wide at first, when a slow component may still be hidden.
-_MIXTURE_ESS = 2_000
+_MIXTURE_ESS = 10_000
 
 
 class StopRule(ABC):
@@ -100,7 +100,7 @@ class Decision(StopRule):
     -----
     The distance from sqrt(W) to the root of the critical value, in standard errors, must
     pass Robbins' normal-mixture boundary, sqrt((1 + r/n) (log(1 + n/r) - 2 log risk)),
-    where n is the effective sample size and r is 2,000. The standard error is always the
+    where n is the effective sample size and r is 10,000. The standard error is always the
     adaptive one.
     """
 
