@@ -130,7 +130,7 @@ class _Intake:
 def chain_name(chain: object) -> ChainName:
     if isinstance(chain, str):
         return str(chain)
-    if isinstance(chain, int | Integral):
+    if isinstance(chain, int | Integral) or (isinstance(chain, float) and chain.is_integer()):
         return int(chain)
     raise TypeError(f"chain must be a whole number or a string, not {chain!r}")
 

@@ -105,6 +105,7 @@ class WaldStream:
                 and not target.is_ensemble
                 and state.until_check > 1
                 and type(draw) is ndarray
+                and draw.dtype.isnative  # numba would misread swapped bytes, as in FITS files
                 and project_one(draw, state.program, target.pending, place)
             ):
                 target.steps += 1
@@ -155,6 +156,7 @@ class WaldStream:
                 and place < target.segment - 1
                 and state.until_check > rows
                 and type(walkers) is ndarray
+                and walkers.dtype.isnative
                 and len(walkers) == rows
                 and project(walkers, state.program, target.pending, place * rows)
             ):

@@ -13,6 +13,7 @@ from .._jit import Floats
 from . import algebra
 from .algebra import Atom, Restriction
 from .draws import ArrayBatch, BadValueError, Batch, MappingBatch, Wanted, real_numbers
+from .identity import SameFunction
 from .names import Namespace, Parameter
 from .projection import LARGEST, compile_program, project
 from .rank import MAX_RESTRICTIONS, independent_rows
@@ -150,7 +151,7 @@ class FunctionContrasts(Contrasts):
         self.labels = (name,) if df == 1 else tuple(f"{name}[{i}]" for i in range(df))
         self.values = np.array(values)
         self.description = description
-        self.signature = (_identity(g), *values.tolist())
+        self.signature = (SameFunction(g), *values.tolist())
         self.numbers_per_draw = max(df, namespace.size)
         self._g = g
         self._vectorized = vectorized
@@ -190,12 +191,6 @@ class FunctionContrasts(Contrasts):
         if not in_range:
             raise _out_of_range(out, self.labels)
         return out
-
-
-def _identity(g: Callable[..., Any]) -> object:
-    """Tell functions apart in a way that survives pickling between processes."""
-    code = getattr(g, "__code__", None)
-    return type(g).__qualname__ if code is None else (code.co_code, code.co_names, code.co_consts)
 
 
 def _is_native(batch: ArrayBatch) -> bool:

@@ -147,6 +147,8 @@ def _compare_lanes(
         if outlier is not None:
             lane = f"chain {names[outlier.lane]!r}"
             found.append(problems.disagreement(lane, describe(outlier.row, labels)))
+        if twins := lanes.find_twins([chain.blocks for chain in window.chains]):
+            found.append(problems.duplicates(names[twins[0]], names[twins[1]]))
     frozen = [
         (f"chain {names[still.lane]!r}", still)
         for still in lanes.find_frozen(window.cells, window.bounds, len(labels))

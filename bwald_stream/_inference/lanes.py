@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._accumulators.blocks import BlockTable
 from .._jit import Floats, Integers, kernel
 from .series import INFLUENCE
 from .variance import long_run, recentre
@@ -54,6 +55,20 @@ def find_frozen(cells: Floats, bounds: Integers, df: int) -> list[Frozen]:
     if not _count_still(cells, bounds, df, still):
         return []
     return [Frozen(lane, *found) for lane, found in enumerate(still.tolist()) if found[1]]
+
+
+def find_twins(tables: list[BlockTable]) -> tuple[int, int] | None:
+    """Return two chains of like length that agree, and vary, as far as both have come."""
+    openings: dict[bytes, int] = {}
+    for later, table in enumerate(tables):
+        if table.steps > _FROZEN_STEPS:
+            earlier = openings.setdefault(table.cells[:_FROZEN_STEPS].tobytes(), later)
+            if earlier < later:
+                first, second = tables[earlier].filled, table.filled
+                shared = min(len(first), len(second)) - 1
+                if (first[:shared] == second[:shared]).all() and (first[:shared] != first[0]).any():
+                    return earlier, later
+    return None
 
 
 @kernel()

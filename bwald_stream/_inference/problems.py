@@ -15,8 +15,8 @@ class Problem:
     Attributes
     ----------
     code : str
-        One of ``too-few-draws``, ``drift``, ``chains-disagree``, ``stuck``, ``singular``,
-        ``heavy-tails``, ``out-of-range`` and ``too-few-lags``.
+        One of ``too-few-draws``, ``drift``, ``chains-disagree``, ``duplicate-chains``,
+        ``stuck``, ``singular``, ``heavy-tails``, ``out-of-range`` and ``too-few-lags``.
     message : str
         Names the parameter, chain or walker, and says what to do.
     """
@@ -78,6 +78,14 @@ def disagreement(lane: str, quantity: str) -> Problem:
         "chains-disagree",
         f"{lane} disagrees with the others about {quantity}; it may be in another mode, so "
         "look at its trace, and run longer or restart it",
+    )
+
+
+def duplicates(first: int | str, second: int | str) -> Problem:
+    return Problem(
+        "duplicate-chains",
+        f"chains {first!r} and {second!r} hold the same draws, which makes the NSE too small; "
+        "give each chain its own seed, and feed it once",
     )
 
 
