@@ -1,0 +1,1 @@
+"""The ``bwald-stream`` command."""

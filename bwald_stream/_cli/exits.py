@@ -1,0 +1,15 @@
+"""How the command tells a shell what happened."""
+
+from enum import IntEnum
+
+PROGRAM = "bwald-stream"
+
+
+class Exit(IntEnum):
+    """The exit statuses. Python exits with 1 when it crashes, so 1 means nothing here."""
+
+    SUCCESS = 0
+    ERROR = 2
+    INPUT_ENDED = 3
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141

@@ -1,0 +1,94 @@
+"""Feed growing files at one pace, until the rule is met or they end.
+
+A chain that starts late or runs slowly may be the one that disagrees, so no file gets
+ahead of another that is still alive. Its surplus waits on disk.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+
+from .._readers.batch import Batch
+from .._readers.files import judge_all_draws
+from .._readers.request import Request
+from .._readers.source import Source
+from .._readers.text import read_text
+
+_POLL_SECONDS = 0.05
+_SECONDS_BEFORE_NOTE = 10.0
+# A round adds at most this share to the run, which bounds how far a stop overshoots.
+_ROUND_GROWTH = 0.02
+_SMALLEST_ROUND = 100
+
+
+def feed_until_done(sources: Sequence[Source], request: Request) -> bool:
+    """Return whether the rule was met before the files ended."""
+    live = [_Follower(source, request) for source in sources]
+    fed = 0
+    while True:
+        for follower in live:
+            follower.refill()
+        live = [follower for follower in live if not follower.has_ended]
+        if not live:
+            judge_all_draws(request.stream)
+            return request.stream.done
+        ready = [follower.ready for follower in live]
+        count = min(*ready, max(_SMALLEST_ROUND, int(_ROUND_GROWTH * fed)))
+        for follower in live:
+            if count:
+                follower.feed(count)
+            elif any(ready):
+                follower.note_if_late()
+        fed += count
+        if not any(follower.may_hide_chains for follower in live) and request.stream.done:
+            return True
+        if not count:
+            time.sleep(_POLL_SECONDS)
+
+
+class _Follower:
+    """One growing file, and the draws that have been read from it but not yet fed."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self._source = source
+        self._stream = request.stream
+        self._batches = read_text(source, request)
+        self._held: Batch | None = None
+        self._has_chain_column = self._has_caught_up = self._was_noted = False
+        self._last_fed = time.monotonic()
+        self.has_ended = False
+
+    @property
+    def ready(self) -> int:
+        return len(self._held or ())
+
+    @property
+    def may_hide_chains(self) -> bool:
+        """Whether chains that were written one after another may lie further down."""
+        return self._has_chain_column and not self._has_caught_up
+
+    def refill(self) -> None:
+        if self.ready:
+            return
+        try:
+            self._held = next(self._batches)
+        except StopIteration:
+            self.has_ended = True
+            return
+        if self._held is None:
+            self._has_caught_up = self._has_chain_column
+        else:
+            self._has_chain_column = self._held.owners is not None
+
+    def feed(self, count: int) -> None:
+        if self._held is not None:
+            self._held[:count].feed(self._stream)
+            self._held = self._held[count:]
+        self._last_fed = time.monotonic()
+
+    def note_if_late(self) -> None:
+        is_late = not self.ready and time.monotonic() - self._last_fed > _SECONDS_BEFORE_NOTE
+        if is_late and not self._was_noted:
+            self._was_noted = True
+            self._source.note("waiting for its draws, since the chains are read at one pace")

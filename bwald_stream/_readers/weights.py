@@ -1,0 +1,97 @@
+"""Columns of weights, as Cobaya and GetDist write them: a row may stand for many draws."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._jit import Floats
+from .batch import NUMBERS_IN_BATCH, Batch
+from .lines import read_blocks
+from .numerals import BadCellError, is_number
+from .request import Request
+from .schema import WHITESPACE, Schema
+from .source import Source
+
+_WEIGHT = re.compile(
+    r"[.#\s]*(?:(?P<log>log|ln)[-_. ]?)?(?:(?:sample|importance)[-_. ]?)?"
+    r"(?:weights?|multiplicity|(?(log)wt?|(?!)))_*",
+    re.IGNORECASE,
+)
+_MOST_REPEATS = 10**9
+_IF_A_PARAMETER = "if the column is a parameter, pass --weights none"
+
+
+def find_column(source: Source, names: Sequence[str], request: Request) -> str | None:
+    """Return the name of the column of weights, if there is one."""
+    if (named := request.weight_column) is not None:
+        if named not in names:
+            raise source.error(f"there is no column {named!r} to take the weights from")
+        return named
+    matches = [match for name in names if (match := _WEIGHT.fullmatch(name))]
+    if request.weights == "none" or not matches:
+        return None
+    if len(matches) > 1:
+        raise source.error(
+            f"both {matches[0][0]!r} and {matches[1][0]!r} look like weights; "
+            "choose one with --weights"
+        )
+    if matches[0]["log"]:
+        raise source.error(
+            f"{matches[0][0]!r} holds log weights, and weighted samples are not a chain; "
+            + _IF_A_PARAMETER
+        )
+    return matches[0][0]
+
+
+def getdist_names(source: Source, width: int, request: Request) -> list[str] | None:
+    """Name the columns from the ``.paramnames`` file beside a GetDist chain, if there is one."""
+    if source.path is None:
+        return None
+    stem = source.path.name.removesuffix(".gz").rpartition(".")[0]
+    for root in (stem, re.sub(r"[_.][0-9]+$", "", stem)):
+        if (path := source.path.with_name(f"{root}.paramnames")).is_file():
+            blocks = filter(None, read_blocks(Source.finished(str(path)), request.encoding))
+            rows = [row.text for block in blocks for row in block.first_rows(len(block))]
+            # A star marks a derived parameter, and a label in LaTeX follows.
+            names = ["weight", "minuslogpost", *(row.split()[0].rstrip("*") for row in rows)]
+            if len(names) != width:
+                raise source.error(f"it has {width} columns, but {path} implies {len(names)}")
+            return names
+    return None
+
+
+def question_unnamed(source: Source, schema: Schema, request: Request) -> None:
+    """Speak up where the first of some unnamed columns could be GetDist's weights."""
+    is_getdist_shape = schema.delimiter in (WHITESPACE, "\t") and schema.width >= 3
+    if not is_getdist_shape or schema.has_row_names or request.weights != "auto":
+        return
+    first = [cells[0] for cells in schema.sample if is_number(cells[0])]
+    if not first or any(cell.startswith("-") for cell in first):
+        return
+    remedy = "pass --weights 'x[0]' if it does, or --weights none if not"
+    try:
+        values = np.array(first, dtype=np.float64)
+    except ValueError:  # decimal commas, which GetDist does not write
+        return
+    if (values % 1).any():
+        source.note(f"the first column was not read as weights, but may hold them; {remedy}")
+    elif (np.diff(values) <= 0).any():  # else it counts iterations
+        raise source.error(f"the first column may hold weights, as in GetDist's files; {remedy}")
+
+
+def repeat(batch: Batch, weights: Floats) -> Iterator[Batch]:
+    """Yield each row as often as its weight says, or raise `BadCellError`."""
+    for row in np.flatnonzero((weights % 1 != 0) | (weights < 0) | (weights > _MOST_REPEATS))[:1]:
+        raise BadCellError(
+            int(row),
+            f"the weight {weights[row]:.12g} is not a whole number of repeats, from 0 to "
+            f"{_MOST_REPEATS:,}, and weighted samples are not a chain; {_IF_A_PARAMETER}",
+        )
+    ends = np.cumsum(weights.astype(np.int64))
+    size = max(NUMBERS_IN_BATCH // len(batch.columns), 1)
+    for start in range(0, ends[-1], size):
+        draws = np.arange(start, min(start + size, ends[-1]))
+        yield batch[np.searchsorted(ends, draws, side="right")]
