@@ -6,6 +6,7 @@ import argparse
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeVar
 
@@ -89,6 +90,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add(
         "--null",
         action="append",
+        type=_composed,
         required=True,
         metavar="H",
         help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
@@ -163,6 +165,11 @@ def _explaining(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return explain
 
 
+def _composed(text: str) -> str:
+    """Spell accents as the readers do."""
+    return unicodedata.normalize("NFC", text)
+
+
 def _number(text: str, expected: str = "a number") -> float:
     try:
         return float(text)
@@ -193,7 +200,8 @@ def _seconds(text: str) -> float:
 
 @_explaining
 def _names(text: str) -> list[str]:
-    names = [name.strip() for name in re.split(r",(?![^\[]*\])", text)]  # beta[1,2] is one name
+    parts = re.split(r",(?![^\[]*\])", _composed(text))  # beta[1,2] is one name
+    names = [part.strip() for part in parts]
     if not all(names):
         raise ValueError(f"a name is empty in {text!r}")
     return names

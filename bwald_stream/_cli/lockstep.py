@@ -41,7 +41,8 @@ def feed_until_done(sources: Sequence[Source], request: Request) -> bool:
             elif any(ready):
                 follower.note_if_late()
         fed += count
-        if not any(follower.may_hide_chains for follower in live) and request.stream.done:
+        # A file that is held back for others might never be read to its end.
+        if not (len(live) == 1 and live[0].may_hide_chains) and request.stream.done:
             return True
         if not count:
             time.sleep(_POLL_SECONDS)

@@ -51,6 +51,8 @@ def watch(stream: Target[Any], options: argparse.Namespace) -> Ending:
             failure = sampler.failure() if sampler else None
     except KeyboardInterrupt:
         return Ending(Exit.INTERRUPTED, INTERRUPTED)
+    if is_met:  # whether a later crash is seen at all is a matter of timing
+        return Ending(Exit.SUCCESS, "the rule was met")
     if failure:
         return Ending(Exit.ERROR, "the sampler failed", failure)
-    return Ending(Exit.SUCCESS if is_met else Exit.INPUT_ENDED, "the input ended")
+    return Ending(Exit.INPUT_ENDED, "the input ended")

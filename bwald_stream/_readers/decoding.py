@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import itertools
+import unicodedata
 import zlib
 from collections.abc import Generator, Iterator
 
@@ -50,7 +51,8 @@ def utf8_chunks(source: Source, encoding: str | None) -> Iterator[bytes]:
 
 def as_text(data: bytes) -> str:
     """Decode a line. Numbers are ASCII, so a wrong guess can only make a name unknown."""
-    return data.decode() if is_utf8(data) else data.decode("cp1252", "replace")
+    text = data.decode() if is_utf8(data) else data.decode("cp1252", "replace")
+    return unicodedata.normalize("NFC", text)  # as keyboards type accents
 
 
 def is_utf8(data: bytes) -> bool:

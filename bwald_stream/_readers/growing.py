@@ -100,8 +100,6 @@ def _file_chunks(name: str, stale: object, patience: _Patience) -> Iterator[byte
             elif is_last_look:
                 return
             yield chunk
-            if offset < opened.st_size <= offset + len(chunk):
-                yield b""  # marks the end of the backlog, even if the writer outruns us
             offset += len(chunk)
 
 
@@ -130,7 +128,6 @@ def _pipe_chunks(pipe: int | Path, patience: _Patience) -> Iterator[bytes]:
             arrivals.put(error)
 
     threading.Thread(target=pump, name="bwald_stream pipe", daemon=True).start()
-    yield b""  # a pipe has no backlog
     while True:
         is_last_look = patience.is_over()
         try:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from .._extras import require
@@ -13,24 +15,26 @@ from .source import Source
 
 def feed_hdf5(source: Source, request: Request) -> None:
     h5py = require("h5py", "files")
-    try:
-        # A lock of ours would crash a sampler that is still writing.
-        with h5py.File(source.path, "r", locking=False) as file:
-            groups: dict[str, Any] = {"/": file}
-            file.visititems(
-                lambda name, item: groups.update(
-                    {name: item} if isinstance(item, h5py.Group) else {}
-                )
-            )
+    # A lock of ours would crash a sampler that is still writing.
+    with _reporting_damage(source, OSError), h5py.File(source.path, "r", locking=False) as file:
+        with _reporting_damage(source, KeyError, RuntimeError):
+            names = ["/"]
+            file.visit(names.append)
+            groups = {name: file[name] for name in names if isinstance(file[name], h5py.Group)}
             name = _choose(source, groups, request.group)
-            if is_run(groups[name]):
-                feed_emcee(source, groups[name], request)
-                return
+        if is_run(groups[name]):
+            feed_emcee(source, groups[name], request)
+            return
+    with _reporting_damage(source, OSError):
         feed_netcdf(source, request, "h5netcdf", name)
-    except (OSError, RuntimeError, KeyError) as error:  # h5py raises each of these for damage
-        raise source.error(
-            f"the HDF5 data are damaged, or still being written ({error})"
-        ) from error
+
+
+@contextlib.contextmanager
+def _reporting_damage(source: Source, *kinds: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except kinds as error:
+        raise source.error(f"the HDF5 data are damaged or still being written ({error})") from error
 
 
 def _choose(source: Source, groups: dict[str, Any], wanted: str | None) -> str:

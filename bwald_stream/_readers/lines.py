@@ -24,6 +24,7 @@ _COMMENT = rb'[ \t"]*#(?!(?:N/[AD]|NV|[A-Z/0]+[!?])"?(?:[,;|\s]|$))(?P<comment>.
 _BLANK = rb'\s*$|(?:""|[ ])*[,;|\t](?:""|[,;|\s])*$'
 _NO_ROW = re.compile(_COMMENT + b"|" + _BLANK)
 _OPEN_QUOTE = re.compile(rb'(?:^|[,;|\s])"(?:[^"]|"")*$')
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _STARTS_A_NUMBER = np.isin(np.arange(256), list(b"-.0123456789"))
 
 
@@ -91,7 +92,7 @@ def read_blocks(source: Source, encoding: str | None) -> Blocks:
             continue
         is_unterminated = not data.endswith(b"\n")
         lines = data if seen else data.replace(codecs.BOM_UTF8, b"")
-        if not seen and b"\0" in lines[:1024]:
+        if not seen and _is_binary(lines[:4096]):
             raise source.error("this is not a chain file: it is neither text, HDF5 nor netCDF")
         block, count = _sort(lines + b"\n" if is_unterminated else lines, seen + 1)
         seen += count
@@ -104,6 +105,11 @@ def read_blocks(source: Source, encoding: str | None) -> Blocks:
 def leave_out(source: Source, unterminated: Block) -> None:
     for number in unterminated.numbers:
         source.note(f"line {number} has no line end, so it may be cut short, and was left out")
+
+
+def _is_binary(data: bytes) -> bool:
+    """Allow for a stray control character, as fixed-width exports leave."""
+    return 50 * len(_CONTROL.findall(data)) > len(data) + 50
 
 
 def _whole_lines(source: Source, chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -83,7 +83,7 @@ def infer_schema(source: Source, rows: Sequence[Line], comments: Sequence[Line])
         return best.named(best.header)
     schema = best.unnamed(source, comments)
     is_one_column_too = any(reading.numeric_columns and reading.width == 1 for reading in readings)
-    if schema.names is None and best.delimiter == "," and is_one_column_too:
+    if schema.names is None and best.delimiter == "," and best.width == 2 and is_one_column_too:
         raise source.error(
             f"{rows[-1].text!r:.40} could be two whole numbers, or one with a decimal comma; "
             "add a header",

@@ -105,7 +105,8 @@ def read_stan(
 def _warm_up_rows(settings: Settings, names: Sequence[str]) -> float:
     """Count the saved warm-up rows, since a run without adaptation may not mark their end."""
     # A model without parameters runs as fixed_param, with no warm-up, whatever was asked.
-    is_fixed = settings.get("algorithm") == "fixed_param" or "stepsize__" not in names
+    takes_no_steps = "accept_stat__" in names and "stepsize__" not in names
+    is_fixed = takes_no_steps or settings.get("algorithm") == "fixed_param"
     if is_fixed or settings.get("save_warmup") not in ("1", "true"):
         return 0
     iterations, thin = (

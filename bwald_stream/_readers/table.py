@@ -52,6 +52,8 @@ class _Table:
             raise source.error(f"both {chains[0]!r} and {chains[1]!r} look like the chain column")
         self._chain = chains[0] if chains else None
         if schema.names is None:
+            if not self._weight and names[0] != self._chain:
+                weights.question_first_column(source, schema, names[0], request)
             hints = [*hints, "The file has no header; --names can name its columns."]
         elif schema.last_header_line > 1:
             hints = [*hints, f"The header was taken from line {schema.last_header_line}."]
@@ -102,8 +104,6 @@ class _Table:
 def _name_columns(source: Source, schema: Schema, request: Request) -> list[str]:
     if names := weights.getdist_names(source, schema.width, request):
         return names
-    if request.given_names is None:
-        weights.question_unnamed(source, schema, request)
     row_names = [""] * schema.has_row_names
     return row_names + request.names_for(source, schema.width - len(row_names))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,16 +11,13 @@ import numpy as np
 from .._jit import Floats
 from .batch import NUMBERS_IN_BATCH, Batch
 from .lines import read_blocks
-from .numerals import BadCellError, is_number
+from .numerals import BadCellError
 from .request import Request
 from .schema import WHITESPACE, Schema
 from .source import Source
 
-_WEIGHT = re.compile(
-    r"[.#\s]*(?:(?P<log>log|ln)[-_. ]?)?(?:(?:sample|importance)[-_. ]?)?"
-    r"(?:weights?|multiplicity|(?(log)wt?|(?!)))_*",
-    re.IGNORECASE,
-)
+_WEIGHT = re.compile(r"\.?(?:(?:sample|importance)[-_. ]?)?(?:weights?|multiplicity)_*", re.I)
+_LOG_WEIGHT = re.compile(r"\.?(?:log|ln)[-_. ]?(?:weights?|wt)_*", re.I)
 _MOST_REPEATS = 10**9
 _IF_A_PARAMETER = "if the column is a parameter, pass --weights none"
 
@@ -30,20 +28,18 @@ def find_column(source: Source, names: Sequence[str], request: Request) -> str |
         if named not in names:
             raise source.error(f"there is no column {named!r} to take the weights from")
         return named
-    matches = [match for name in names if (match := _WEIGHT.fullmatch(name))]
-    if request.weights == "none" or not matches:
+    found = [name for name in names if _WEIGHT.fullmatch(name) or _LOG_WEIGHT.fullmatch(name)]
+    if request.weights == "none" or not found:
         return None
-    if len(matches) > 1:
+    if len(found) > 1:
         raise source.error(
-            f"both {matches[0][0]!r} and {matches[1][0]!r} look like weights; "
-            "choose one with --weights"
+            f"both {found[0]!r} and {found[1]!r} look like weights; choose one with --weights"
         )
-    if matches[0]["log"]:
+    if _LOG_WEIGHT.fullmatch(found[0]):
         raise source.error(
-            f"{matches[0][0]!r} holds log weights, and weighted samples are not a chain; "
-            + _IF_A_PARAMETER
+            f"{found[0]!r} holds log weights, and weighted samples are not a chain; {_IF_A_PARAMETER}"
         )
-    return matches[0][0]
+    return found[0]
 
 
 def getdist_names(source: Source, width: int, request: Request) -> list[str] | None:
@@ -63,23 +59,23 @@ def getdist_names(source: Source, width: int, request: Request) -> list[str] | N
     return None
 
 
-def question_unnamed(source: Source, schema: Schema, request: Request) -> None:
-    """Speak up where the first of some unnamed columns could be GetDist's weights."""
+def question_first_column(source: Source, schema: Schema, name: str, request: Request) -> None:
+    """Speak up where the first column of a file without a header could be GetDist's weights."""
     is_getdist_shape = schema.delimiter in (WHITESPACE, "\t") and schema.width >= 3
     if not is_getdist_shape or schema.has_row_names or request.weights != "auto":
         return
-    first = [cells[0] for cells in schema.sample if is_number(cells[0])]
-    if not first or any(cell.startswith("-") for cell in first):
-        return
-    remedy = "pass --weights 'x[0]' if it does, or --weights none if not"
     try:
-        values = np.array(first, dtype=np.float64)
-    except ValueError:  # decimal commas, which GetDist does not write
+        values = np.array([cells[0] for cells in schema.sample], dtype=np.float64)
+    except ValueError:  # words or decimal commas, which GetDist does not write
         return
-    if (values % 1).any():
+    if not np.isfinite(values).all() or (values < 0).any():
+        return
+    remedy = f"pass --weights {shlex.quote(name)} if it does, or --weights none if not"
+    if not (values % 1).any():
+        if (np.diff(values) <= 0).any():  # else it counts iterations
+            raise source.error(f"the first column may hold weights, as in GetDist's files; {remedy}")
+    elif request.given_names is None:
         source.note(f"the first column was not read as weights, but may hold them; {remedy}")
-    elif (np.diff(values) <= 0).any():  # else it counts iterations
-        raise source.error(f"the first column may hold weights, as in GetDist's files; {remedy}")
 
 
 def repeat(batch: Batch, weights: Floats) -> Iterator[Batch]:
