@@ -1,0 +1,92 @@
+"""Time `bwald-stream test` against `pandas.read_csv` on a large Stan CSV, and weigh both.
+
+    python benchmarks/large_file.py [--megabytes 1000] [--parameters 4 100 5000]
+
+Each runs in a process of its own, so the times include start-up. Needs a Unix.
+"""
+
+import argparse
+import io
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+NULL = "beta[1] = beta[2] = 0"
+SETTINGS = "# stan_version_major = 2\n# method = sample (Default)\n#     save_warmup = false\n"
+SAMPLER_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
+READ_WITH_PANDAS = "import sys, pandas; print(len(pandas.read_csv(sys.argv[1], comment='#')))"
+NUMBERS_IN_STRETCH = 200_000
+
+
+def write_chain(path, parameters, megabytes):
+    """Repeat one stretch of draws, written as Stan writes them, up to the size."""
+    rng = np.random.default_rng(0)
+    rows = max(NUMBERS_IN_STRETCH // (parameters + 7), 50)
+    density, accepted = rng.normal(-270, 2, rows), rng.uniform(0.6, 1, rows)
+    tree = np.tile([0.410404, 3, 7, 0], (rows, 1))
+    beta = rng.normal(size=(rows, parameters))
+    stretch = io.BytesIO()
+    draws = np.column_stack([density, accepted, tree, 2 - density, beta])
+    np.savetxt(stretch, draws, fmt="%.6g", delimiter=",")
+    names = ",".join(f"beta.{index + 1}" for index in range(parameters))
+    with path.open("wb") as file:
+        file.write(f"{SETTINGS}{SAMPLER_COLUMNS},{names}\n# Adaptation terminated\n".encode())
+        while file.tell() < megabytes * 1e6:
+            file.write(stretch.getbuffer())
+
+
+def measure(*words):
+    """Return a Python process's seconds, peak megabytes and output."""
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *words], stdout=subprocess.PIPE) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{words} failed")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e6, output
+
+
+def run_command(path):
+    return measure("-m", "bwald_stream", "test", path, "--null", NULL, "--json")
+
+
+def compare(path, parameters, megabytes, repeats):
+    write_chain(path, parameters, megabytes / 10)
+    run_command(path)  # compiles the kernels, if this is their first use
+    _, small_peak, _ = run_command(path)
+    write_chain(path, parameters, megabytes)
+    pairs = [(run_command(path), measure("-c", READ_WITH_PANDAS, path)) for _ in range(repeats)]
+    (_, peak, result), (_, pandas_peak, rows) = pairs[-1]
+    if json.loads(result)["n_draws"] != int(rows):
+        raise RuntimeError("the two read different numbers of draws")
+    ours, theirs = (statistics.median(pair[side][0] for pair in pairs) for side in (0, 1))
+    print(
+        f"| {parameters:,} | {int(rows):,} | {ours:.1f} s | {theirs:.1f} s | {ours / theirs:.2f} "
+        f"| {small_peak:,.0f} MB | {peak:,.0f} MB | {pandas_peak:,.0f} MB |",
+        flush=True,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--megabytes", type=float, default=1000)
+    parser.add_argument("--parameters", type=int, nargs="+", default=[4, 100, 5000])
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    print("| parameters | draws | time | pandas | ratio | memory, on a tenth | memory | pandas |")
+    print("|---:" * 8 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        for parameters in options.parameters:
+            compare(Path(folder, "chain.csv"), parameters, options.megabytes, options.repeats)
+
+
+if __name__ == "__main__":
+    main()
