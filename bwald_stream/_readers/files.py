@@ -9,9 +9,7 @@ from pathlib import Path
 
 from .._adapters.common import Outcome, Target, conclude, members
 from . import coda
-from .decoding import HDF5_SIGNATURE, NETCDF3_SIGNATURES
-from .hdf5 import feed_hdf5
-from .netcdf import feed_netcdf
+from .binary import feed_if_binary
 from .request import Request
 from .source import Source, refuse_repeats
 from .text import read_text
@@ -95,15 +93,7 @@ def judge_all_draws(stream: object) -> None:
 
 
 def _feed_file(source: Source, request: Request) -> None:
-    signature = b""
-    if source.path is not None and source.path.is_file():  # a look would drain a pipe
-        with source.path.open("rb") as file:
-            signature = file.read(len(HDF5_SIGNATURE))
-    if signature == HDF5_SIGNATURE:
-        feed_hdf5(source, request)
-    elif signature.startswith(NETCDF3_SIGNATURES):
-        feed_netcdf(source, request, "scipy", None)
-    else:
+    if not feed_if_binary(source, request):
         for batch in filter(None, read_text(source, request)):
             batch.feed(request.stream)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from .._adapters.labelled import Labels, chain_of
-from .._extras import require
 from .batch import NUMBERS_IN_BATCH
 from .request import Request
 from .source import Source
@@ -11,25 +12,20 @@ from .source import Source
 _FEWEST_DRAWS_IN_BATCH = 1000  # each read decompresses whole chunks, so small ones repeat work
 
 
-def feed_netcdf(source: Source, request: Request, engine: str, group: str | None) -> None:
-    """Feed each chain of a group. Only the tested variables are loaded."""
+def feed_netcdf(source: Source, dataset: Any, request: Request) -> None:
+    """Feed each chain of a lazy xarray Dataset. Only the tested variables are loaded."""
     request.refuse_weight_column(source, "a netCDF file")
-    xarray = require("xarray", "files")
-    require(engine, "files")
-    with xarray.open_dataset(source.path, engine=engine, group=group, cache=False) as dataset:
-        labels = Labels.of_dataset(dataset)
-        if not labels.places:
-            raise source.error(
-                "this is not a chain file: no variable has chain and draw dimensions"
-            )
-        if not dataset.sizes["chain"] or not dataset.sizes["draw"]:
-            raise source.error("there are no draws")
-        request.introduce(source, list(labels.places), offer=labels.offer)
-        size = max(NUMBERS_IN_BATCH // len(labels.places), _FEWEST_DRAWS_IN_BATCH)
-        names = dataset["chain"].values.tolist()
-        if len(set(names)) < len(names):  # as after a plain xarray.concat
-            names = list(range(len(names)))
-        for chain, name in enumerate(names):
-            for start in range(0, dataset.sizes["draw"], size):
-                draws = chain_of(dataset, labels, chain, slice(start, start + size))
-                request.stream.extend(draws, chain=f"{source.name}:{name}")
+    labels = Labels.of_dataset(dataset)
+    if not labels.places:
+        raise source.error("this is not a chain file: no variable has chain and draw dimensions")
+    if not dataset.sizes["chain"] or not dataset.sizes["draw"]:
+        raise source.error("there are no draws")
+    request.introduce(source, list(labels.places), offer=labels.offer)
+    size = max(NUMBERS_IN_BATCH // len(labels.places), _FEWEST_DRAWS_IN_BATCH)
+    names = dataset["chain"].values.tolist()
+    if len(set(names)) < len(names):  # as after a plain xarray.concat
+        names = list(range(len(names)))
+    for chain, name in enumerate(names):
+        for start in range(0, dataset.sizes["draw"], size):
+            draws = chain_of(dataset, labels, chain, slice(start, start + size))
+            request.stream.extend(draws, chain=f"{source.name}:{name}")

@@ -20,6 +20,7 @@ WHITESPACE = " "
 
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)
 _COLUMNS_JUDGED = 50
+_JSON = re.compile(r'\s*(?:\{\s*(?:"|$)|\[\s*(?:[\[{]|$))')
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 
 
@@ -71,14 +72,14 @@ class _Row(NamedTuple):
 
 def infer_schema(source: Source, rows: Sequence[Line], comments: Sequence[Line]) -> Schema:
     """Try each delimiter, and keep the one that best explains the header and the numbers."""
+    if _JSON.match(rows[0].text):
+        raise source.error("this is not a chain file that can be read: it looks like JSON")
     readings = [_Reading(rows, delimiter) for delimiter in _DELIMITERS]
     best = max(readings, key=_Reading.merit)
     if not best.numeric_columns:
         if len(rows) == 1 and len(best.rows[0].cells) > 1:
             raise source.error("there are no draws: its only line holds no numbers")
         raise source.error("this is not a chain file: it has no columns of numbers")
-    if rows[0].text.lstrip().startswith(("{", "[")) and not best.fit:
-        raise source.error("this is not a chain file: it looks like JSON or a printed array")
     if best.header is not None:
         return best.named(best.header)
     schema = best.unnamed(source, comments)

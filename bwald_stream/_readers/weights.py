@@ -37,7 +37,8 @@ def find_column(source: Source, names: Sequence[str], request: Request) -> str |
         )
     if _LOG_WEIGHT.fullmatch(found[0]):
         raise source.error(
-            f"{found[0]!r} holds log weights, and weighted samples are not a chain; {_IF_A_PARAMETER}"
+            f"{found[0]!r} holds log weights, and weighted samples are not a chain; "
+            + _IF_A_PARAMETER
         )
     return found[0]
 
@@ -73,7 +74,9 @@ def question_first_column(source: Source, schema: Schema, name: str, request: Re
     remedy = f"pass --weights {shlex.quote(name)} if it does, or --weights none if not"
     if not (values % 1).any():
         if (np.diff(values) <= 0).any():  # else it counts iterations
-            raise source.error(f"the first column may hold weights, as in GetDist's files; {remedy}")
+            raise source.error(
+                f"the first column may hold weights, as in GetDist's files; {remedy}"
+            )
     elif request.given_names is None:
         source.note(f"the first column was not read as weights, but may hold them; {remedy}")
 
