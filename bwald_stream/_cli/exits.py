@@ -11,5 +11,6 @@ class Exit(IntEnum):
     SUCCESS = 0
     ERROR = 2
     INPUT_ENDED = 3
-    INTERRUPTED = 130
-    BROKEN_PIPE = 141
+    SIGNALLED = 128  # plus the signal's number, as shells have it
+    INTERRUPTED = SIGNALLED + 2
+    BROKEN_PIPE = SIGNALLED + 13

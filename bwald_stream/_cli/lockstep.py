@@ -14,19 +14,21 @@ from .._readers.files import judge_all_draws
 from .._readers.request import Request
 from .._readers.source import Source
 from .._readers.text import read_text
+from .signals import StopRequest
 
-_POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05
+
 _SECONDS_BEFORE_NOTE = 10.0
 # A round adds at most this share to the run, which bounds how far a stop overshoots.
 _ROUND_GROWTH = 0.02
 _SMALLEST_ROUND = 100
 
 
-def feed_until_done(sources: Sequence[Source], request: Request) -> bool:
-    """Return whether the rule was met before the files ended."""
+def feed_until_done(sources: Sequence[Source], request: Request, stop: StopRequest) -> bool:
+    """Return whether the rule was met before the files ended, or a signal came."""
     live = [_Follower(source, request) for source in sources]
     fed = 0
-    while True:
+    while not stop:
         for follower in live:
             follower.refill()
         live = [follower for follower in live if not follower.has_ended]
@@ -45,7 +47,8 @@ def feed_until_done(sources: Sequence[Source], request: Request) -> bool:
         if not (len(live) == 1 and live[0].may_hide_chains) and request.stream.done:
             return True
         if not count:
-            time.sleep(_POLL_SECONDS)
+            time.sleep(POLL_SECONDS)
+    return False
 
 
 class _Follower:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -24,7 +23,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run the command with ``words``, or else ``sys.argv``, and return its exit status."""
     options = arguments.parse(sys.argv[1:] if words is None else words)
     try:
-        with _warnings_as_notes(), _signals_as_exits():
+        with _warnings_as_notes():
             return _run(options)
     except KeyboardInterrupt:
         return Exit.INTERRUPTED
@@ -39,11 +38,12 @@ def main(words: Sequence[str] | None = None) -> int:
     return Exit.ERROR
 
 
-def _run(options: argparse.Namespace) -> Exit:
+def _run(options: argparse.Namespace) -> int:
     tests = _build_tests(options)
     if options.plot:
         output.check_plot_path(Path(options.plot))
-    status, failure = Exit.SUCCESS, None
+    status: int = Exit.SUCCESS
+    failure = None
     if options.stop is None:
         reading = {name: getattr(options, name) for name in ("weights", "encoding", "group")}
         results = feed_files(options.files, tests, **reading)
@@ -74,17 +74,3 @@ def _warnings_as_notes() -> Iterator[None]:
         warnings.filterwarnings("always", category=UserWarning, module="bwald_stream")
         warnings.showwarning = lambda message, *_, **__: output.say("note", message)
         yield
-
-
-@contextlib.contextmanager
-def _signals_as_exits() -> Iterator[None]:
-    """Unwind on a request to terminate, so that a sampler of ours is not left running."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    taken = [n for n in numbers if signal.getsignal(n) == signal.SIG_DFL]  # nohup keeps its say
-    for number in taken:
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 import os
 import subprocess
 import sys
@@ -49,7 +48,8 @@ class Sampler:
     def __exit__(self, *exception: object) -> None:
         try:
             self._process.terminate()
-            self.wait(_GRACE_SECONDS)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_GRACE_SECONDS)
         finally:
             self._process.kill()
             self._process.wait()
@@ -58,10 +58,6 @@ class Sampler:
 
     def has_ended(self) -> bool:
         return self._process.poll() is not None
-
-    def wait(self, seconds: float) -> None:
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(seconds if math.isfinite(seconds) else None)
 
     def failure(self) -> str | None:
         """Say how the sampler failed, if it has."""
