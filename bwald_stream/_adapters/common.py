@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeVar, cast
 
 from .._display.monitor import Monitor
 from .._group import WaldGroup
+from .._hypothesis.draws import BadValueError
 from .._stream import WaldStream
 
 Outcome = TypeVar("Outcome")
@@ -56,6 +58,32 @@ def offer_names(stream: object, *candidates: Sequence[str]) -> None:
                 refusals.append(refusal)
         else:
             raise refusals[0]
+
+
+def rehearse(stream: object, draws: Any) -> None:
+    """Try some warm-up draws on a copy, so that a wrong name is refused before a long wait."""
+    for member in members(stream):
+        try:
+            copy.deepcopy(member).extend(draws)
+        except (TypeError, ValueError) as error:
+            # A ratio may be infinite at the starting point and fine ever after.
+            if not isinstance(error.__context__, BadValueError):
+                raise
+
+
+def refuse_used(stream: object) -> None:
+    """Refuse to continue a stream's chains with new ones, which may even repeat their draws."""
+    if fed := draws_fed(stream):
+        raise ValueError(
+            f"the stream already holds {fed:,} draws, and this run starts new chains; "
+            "give it a new stream, and pool the two with merge if their seeds differ"
+        )
+
+
+def refuse_options(options: Mapping[str, object], reasons: Mapping[str, str]) -> None:
+    for option, reason in reasons.items():
+        if option in options:
+            raise TypeError(f"{option} cannot be given here: {reason}")
 
 
 def monitored(stream: object, progress: bool) -> contextlib.AbstractContextManager[object]:

@@ -6,9 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._arguments import whole_number
-from .common import Outcome, Target, cap_reached, conclude, draws_fed, monitored, offer_names
+from .common import (
+    Outcome,
+    Target,
+    cap_reached,
+    conclude,
+    draws_fed,
+    members,
+    monitored,
+    offer_names,
+    refuse_options,
+)
 
 _FIRST_PIECE = 500
+_REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}
 
 
 def run_emcee(
@@ -45,15 +56,14 @@ def run_emcee(
     WaldResult, or a dict of them for a group
     """
     max_steps = whole_number("max_steps", max_steps, minimum=1)
-    for option, instead in (("iterations", "max_steps"), ("thin", "thin_by")):
-        if option in sample_options:
-            raise TypeError(f"run_emcee takes {instead}, not {option}")
-    if start is None and (start := sampler._previous_state) is None:
-        raise ValueError("start is None, but this sampler has no earlier run to resume")
+    refuse_options(sample_options, _REFUSED)
+    if not hasattr(sampler, "backend"):
+        raise TypeError(f"sampler must be an emcee.EnsembleSampler, not {type(sampler)}")
+    start = _last_state(sampler) if start is None else start
     name_parameters(stream, sampler)
 
-    stores = sample_options.get("store", True)
-    fed_before, stored_before = draws_fed(stream), sampler.iteration
+    fed_before = [draws_fed(member) for member in members(stream)]
+    stored_before = sampler.iteration
     state, steps = None, 0
     with monitored(stream, progress):
         try:
@@ -64,11 +74,12 @@ def run_emcee(
         except KeyboardInterrupt:
             if sampler.iteration > stored_before:
                 steps, state = sampler.iteration - stored_before, sampler.get_last_sample()
-            if state is not None and draws_fed(stream) < fed_before + steps * sampler.nwalkers:
-                stream.update_ensemble(state.coords)
+            for member, before in zip(members(stream), fed_before, strict=True):
+                if state is not None and draws_fed(member) < before + steps * sampler.nwalkers:
+                    member.update_ensemble(state.coords)
             raise
         finally:
-            _make_resumable(sampler, state, stores)
+            _make_resumable(sampler, state, sample_options.get("store", True))
     return conclude(stream, cap_reached("max_steps", max_steps))
 
 
@@ -86,6 +97,15 @@ def name_parameters(stream: object, sampler: Any) -> None:
             for element, position in enumerate(positions):
                 names[position] = f"{name}[{element}]"
     offer_names(stream, names, positional)
+
+
+def _last_state(sampler: Any) -> Any:
+    # Only run_mcmc notes its last state; a loop over ``sample`` leaves it in the backend.
+    if (state := getattr(sampler, "_previous_state", None)) is not None:
+        return state
+    if not sampler.iteration:
+        raise ValueError("start is None, but this sampler has no earlier run to resume")
+    return sampler.get_last_sample()
 
 
 def _steps(sampler: Any, state: Any, max_steps: int, options: dict[str, Any]) -> Iterator[Any]:

@@ -12,10 +12,10 @@ from .._result import WaldResult
 from .._stream import WaldStream
 from .common import conclude
 from .emcee import name_parameters
-from .labelled import Labels, chain_of
+from .labelled import LabelledDraws, Labels, chain_of
+from .tables import chains_of_table, is_table
 
 _LAYOUTS = (None, "draws", "chains", "ensemble")
-_CHAIN_COLUMNS = ("chain", ".chain", "chain__")
 
 
 def wald_test(
@@ -33,11 +33,13 @@ def wald_test(
         An array has shape (draws,), (draws, parameters) or (chains, draws, parameters);
         a list of two-dimensional arrays may hold chains of unequal length. The first axis
         of a mapping's values counts draws. A DataFrame's ``chain`` column or index level
-        separates its chains.
+        separates its chains, and ``draw`` then orders them. In ArviZ data an element goes
+        by its coordinate labels, as in ``theta[Choate]``.
     hypothesis : str or Hypothesis
     layout : {"draws", "chains", "ensemble"}, optional
         What the leading axes of an array, or of a mapping's values, mean: (draws, ...),
-        (chains, draws, ...), or emcee's (steps, walkers, ...).
+        (chains, draws, ...), or emcee's (steps, walkers, ...). For ArviZ data,
+        ``"ensemble"`` says that the chains are walkers, as is assumed of those from emcee.
     **options
         Passed to `WaldStream`.
 
@@ -47,9 +49,6 @@ def wald_test(
     """
     if layout not in _LAYOUTS:
         raise ValueError(f"layout must be 'draws', 'chains' or 'ensemble', not {layout!r}")
-    if hasattr(draws, "columns") and options.get("names") is None:
-        names = [name for name in draws.columns if name not in _CHAIN_COLUMNS]
-        options["names"] = names if all(isinstance(name, str) for name in names) else None
     stream = WaldStream(hypothesis, **options)
     feed_finished(stream, draws, layout)
     if stream.stop is not None:
@@ -60,15 +59,12 @@ def wald_test(
 def feed_finished(stream: Any, draws: Any, layout: str | None = None) -> None:
     """Give ``draws``, in any form that `wald_test` takes, to a stream or a group."""
     if hasattr(draws, "get_chain"):
-        if not draws.iteration:
+        if not getattr(draws, "iteration", 0):
             raise ValueError("the sampler has stored no steps; run it with store=True")
         name_parameters(stream, draws)
         stream.extend_ensemble(draws.get_chain())
     elif (posterior := _posterior_of(draws)) is not None:
-        labels = Labels.of_dataset(posterior)
-        labels.offer(stream)
-        for number, name in enumerate(posterior["chain"].values.tolist()):
-            stream.extend(chain_of(posterior, labels, number, slice(None)), chain=name)
+        _feed_posterior(stream, posterior, layout)
     elif layout == "ensemble":
         stream.extend_ensemble(draws)
     else:
@@ -76,9 +72,23 @@ def feed_finished(stream: Any, draws: Any, layout: str | None = None) -> None:
             stream.extend(chain, chain=name)
 
 
+def _feed_posterior(stream: Any, posterior: Any, layout: str | None) -> None:
+    labels = Labels.of_dataset(posterior)
+    labels.offer(stream)
+    is_from_emcee = posterior.attrs.get("inference_library") == "emcee"
+    if layout == "ensemble" or (layout is None and is_from_emcee):
+        steps = {name: posterior[name].transpose("draw", "chain", ...) for name in labels.axes}
+        stream.extend_ensemble(LabelledDraws(steps, labels))
+        return
+    names = posterior["chain"].values.tolist()
+    are_usable = len(set(names)) == len(names) and all(isinstance(n, int | str) for n in names)
+    for number, name in enumerate(names if are_usable else range(len(names))):
+        stream.extend(chain_of(posterior, labels, number, slice(None)), chain=name)
+
+
 def _posterior_of(draws: Any) -> Any:
     """Return the xarray Dataset in an InferenceData, a DataTree or the like, else None."""
-    if type(draws).__module__.partition(".")[0] not in ("arviz", "xarray"):
+    if not {"arviz", "xarray"} & {kind.__module__.split(".")[0] for kind in type(draws).__mro__}:
         return None
     if hasattr(draws, "groups") and (hasattr(draws, "posterior") or not hasattr(draws, "dims")):
         if not hasattr(draws, "posterior"):
@@ -87,6 +97,10 @@ def _posterior_of(draws: Any) -> Any:
     if hasattr(draws, "to_dataset"):
         is_unnamed_array = getattr(draws, "name", "") is None and not hasattr(draws, "data_vars")
         draws = draws.to_dataset(name="x") if is_unnamed_array else draws.to_dataset()
+    if "sample" in draws.dims and {"chain", "draw"} <= set(draws.coords) - set(draws.dims):
+        draws = draws.unstack("sample").sortby("draw")  # as arviz.extract stacks them
+    if "draw" in draws.dims and "chain" in draws.coords and not draws["chain"].ndim:
+        draws = draws.expand_dims("chain")  # one chain was selected
     if not {"chain", "draw"} <= set(draws.dims):
         raise ValueError(
             "the data need a posterior group, or dimensions named chain and draw, "
@@ -96,8 +110,8 @@ def _posterior_of(draws: Any) -> Any:
 
 
 def _chains_of(draws: Any, layout: str | None) -> Mapping[Any, Any]:
-    if hasattr(draws, "columns"):
-        return _chains_of_table(draws)
+    if is_table(draws):
+        return chains_of_table(draws)
     if layout == "draws":
         return {0: draws}
     if isinstance(draws, Mapping):
@@ -117,6 +131,9 @@ def _chains_of(draws: Any, layout: str | None) -> Mapping[Any, Any]:
 
 def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> Mapping[int, Any]:
     if layout == "chains":
+        for name, value in draws.items():
+            if not isinstance(value, list | tuple) and not np.ndim(value):
+                raise ValueError(f"{name!r} is one value; expected (chains, draws, ...)")
         counts = {len(value) for value in draws.values()}
         if len(counts) != 1:
             raise ValueError(f"the values disagree on the number of chains: {sorted(counts)}")
@@ -128,18 +145,3 @@ def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> Mapping[
             'For (chains, draws, ...) pass layout="chains"; for so few draws, layout="draws"'
         )
     return {0: draws}
-
-
-def _chains_of_table(table: Any) -> Mapping[Any, Any]:
-    for key in _CHAIN_COLUMNS:
-        if key in table.columns or key in table.index.names:
-            chains = {}
-            for name, rows in table.groupby(key, sort=False, dropna=False, observed=True):
-                if name != name:
-                    raise ValueError(f"the {key!r} column has missing values")
-                is_whole = not isinstance(name, str) and float(name).is_integer()
-                chains[int(name) if is_whole else str(name)] = rows.drop(
-                    columns=key, errors="ignore"
-                )
-            return chains
-    return {0: table}

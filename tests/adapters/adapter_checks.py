@@ -1,0 +1,97 @@
+"""What every adapter must get right, and ways to upset a run."""
+
+import contextlib
+import signal
+
+import numpy as np
+import oracles
+import pytest
+
+import bwald_stream as bw
+
+
+def stopping_stream(hypothesis, **options):
+    return bw.WaldStream(hypothesis, stop=bw.Tolerance(relative=0.1), **options)
+
+
+def endless_stream(hypothesis, **options):
+    return bw.WaldStream(hypothesis, stop=bw.Tolerance(1e-9), **options)
+
+
+def assert_tests_exactly(result, *contrasts):
+    """Check that the result is the offline test of these draws, one array for each contrast."""
+    columns = np.column_stack([np.ravel(contrast) for contrast in contrasts])
+    assert result.n_draws == len(columns)
+    assert result.statistic == pytest.approx(oracles.statistic(columns), rel=1e-9)
+
+
+def assert_stopped_by_rule(result):
+    assert result.done
+    assert "NSE below" in result.stop_reason
+
+
+def assert_capped(result):
+    assert not result.done
+    assert "reached the cap" in result.stop_reason
+
+
+def assert_interrupted(result):
+    assert not result.done
+    assert result.stop_reason.startswith("interrupted")
+
+
+@contextlib.contextmanager
+def compilations(jax, stream):
+    """List how many draws the stream held each time that JAX compiled."""
+    draws = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            draws.append(stream.result().n_draws)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield draws
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def hears_ctrl_c():
+    """Listen for SIGINT, which a test run in the background would ignore."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+def on_call(number, action, function):
+    """Wrap ``function`` so that its call of that number first runs ``action``."""
+    calls = 0
+
+    def wrapped(*args, **options):
+        nonlocal calls
+        calls += 1
+        if calls == number:
+            action()
+        return function(*args, **options)
+
+    return wrapped
+
+
+def interrupting(number, contrast):
+    """Return a hypothesis that presses Ctrl-C while a stream takes in that draw."""
+    return bw.Hypothesis.function(on_call(number, press_ctrl_c, contrast))
+
+
+def failing(number, contrast):
+    """Return a hypothesis that is NaN from that draw on."""
+    failed = []
+    return bw.Hypothesis.function(
+        on_call(number, lambda: failed.append(1), lambda x: np.nan if failed else contrast(x))
+    )
