@@ -4,10 +4,10 @@ import contextlib
 import signal
 
 import numpy as np
-import oracles
 import pytest
 
 import bwald_stream as bw
+import oracles
 
 
 def stopping_stream(hypothesis, **options):
