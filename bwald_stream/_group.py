@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from ._accumulators.chain import Chain
 from ._hypothesis.draws import Layout
 from ._intake import feed
 from ._result import WaldResult
+from ._shortcut import stage_draw, stage_walkers
 from ._state import ChainName
 from ._stream import WaldStream
 
@@ -40,7 +42,7 @@ class WaldGroup(Mapping[str, WaldStream]):
 
     def update(self, draw: Any, chain: ChainName = 0) -> bool:
         """Take one draw, as `WaldStream.update` does, and return `done`."""
-        return self._feed(draw, Layout.DRAW, chain)
+        return self._step(stage_draw, draw, Layout.DRAW, chain)
 
     __call__ = update
 
@@ -50,7 +52,7 @@ class WaldGroup(Mapping[str, WaldStream]):
 
     def update_ensemble(self, walkers: Any, chain: ChainName = 0) -> bool:
         """Take one step, as `WaldStream.update_ensemble` does, and return `done`."""
-        return self._feed(walkers, Layout.WALKERS, chain)
+        return self._step(stage_walkers, walkers, Layout.WALKERS, chain)
 
     def extend_ensemble(self, steps: Any, chain: ChainName = 0) -> bool:
         """Take many steps, as `WaldStream.extend_ensemble` does, and return `done`."""
@@ -68,9 +70,13 @@ class WaldGroup(Mapping[str, WaldStream]):
     @property
     def done(self) -> bool:
         """Whether every member that has a stop rule is done, and there is one."""
-        ruled = [stream for stream in self._streams.values() if stream.stop is not None]
-        all_passed = bool(ruled) and all(stream._state.passed for stream in ruled)
-        return all_passed and all(stream.done for stream in ruled)
+        ruled = []
+        for stream in self._streams.values():
+            if stream._state.rule is not None:
+                if not stream._state.passed:
+                    return False
+                ruled.append(stream)
+        return bool(ruled) and all(stream.done for stream in ruled)
 
     def __getitem__(self, label: str) -> WaldStream:
         return self._streams[label]
@@ -83,6 +89,19 @@ class WaldGroup(Mapping[str, WaldStream]):
 
     def __repr__(self) -> str:
         return f"WaldGroup({self._streams!r})"
+
+    def _step(
+        self, stage: Callable[..., Chain | None], draw: Any, layout: Layout, chain: object
+    ) -> bool:
+        staged = []
+        for stream in self._streams.values():
+            if (target := stage(stream._state, draw, chain)) is None:
+                return self._feed(draw, layout, chain)
+            staged.append((stream._state, target))
+        for state, target in staged:
+            target.steps += 1
+            state.until_check -= target.walkers
+        return self.done
 
     def _feed(self, draws: Any, layout: Layout, chain: object) -> bool:
         with contextlib.ExitStack() as locks:

@@ -21,6 +21,9 @@ def kernel(
 ) -> Callable[[_Function], _Function]:
     """Compile a function, caching the machine code wherever that is possible.
 
+    A kernel allocates nothing; its caller passes in results and scratch space. That spares
+    numba's reference counting, and with it much of the time to compile and to call.
+
     numba's cache does not notice edits to a callee in another file, so a kernel calls
     only kernels of its own module.
     """
@@ -29,6 +32,7 @@ def kernel(
         "fastmath": _REORDERING if reorder_sums else False,
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
+        "_nrt": False,
     }
 
     def compile_function(function: _Function) -> _Function:
@@ -39,3 +43,19 @@ def kernel(
             return cast(_Function, jit(signature, **options)(function))
 
     return compile_function
+
+
+def inlined(function: _Function) -> _Function:
+    """Mark a part of a kernel, to be compiled within it and not a second time by itself."""
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
+def unchecked(function: _Function) -> _Function:
+    """Return a one-signature kernel without the dispatcher, which is most of a small call.
+
+    The caller must then check each array's dtype and number of axes itself.
+    """
+    dispatcher: Any = function
+    if not hasattr(dispatcher, "signatures"):  # NUMBA_DISABLE_JIT is set
+        return function
+    return cast(_Function, dispatcher.get_overload(dispatcher.signatures[0]))

@@ -12,12 +12,13 @@ import numpy as np
 from scipy import special
 
 from ._accumulators import lags as lag_limits
-from ._accumulators.chain import Chain, Summary
+from ._accumulators.chain import Chain
 from ._arguments import positive_number, whole_number
 from ._hypothesis.contrasts import Contrasts
 from ._hypothesis.hypothesis import Hypothesis
 from ._hypothesis.names import Namespace
-from ._inference.analysis import Analysis, Question, analyse
+from ._inference.analysis import Analysis, Question
+from ._inference.reading import Reading, read
 from ._jit import Floats
 from ._stopping import StopRule, is_met
 
@@ -89,6 +90,8 @@ class State:
         chunking nor reading moves them.
     passed : bool
         Whether the rule was met at the last check.
+    reading : Reading or None
+        A cache, on which no result depends.
     """
 
     hypothesis: Hypothesis
@@ -101,6 +104,7 @@ class State:
     until_check: int = 0
     passed: bool = False
     history: tuple[tuple[int, float, float], ...] = ()
+    reading: Reading | None = None
 
     @property
     def description(self) -> str:
@@ -150,7 +154,7 @@ class State:
 
     def check(self) -> None:
         """Apply the rule, note T in the history, and schedule the next check."""
-        analysis = self.analyse(self.summaries())
+        analysis = self.analyse()
         self.passed = is_met(self.rule, analysis)
         seen = analysis.n_draws + analysis.n_discarded
         if analysis.n_draws and not (self.history and self.history[-1][0] >= seen):
@@ -163,15 +167,14 @@ class State:
         gap = max(_FEWEST_STEPS_BETWEEN_CHECKS * lanes, int(_CHECK_GROWTH * kept))
         self.until_check = gap + -(seen + gap) % lanes
 
-    def summaries(self) -> dict[ChainName, Summary]:
-        return {name: chain.summary() for name, chain in self.chains.items()}
-
-    def analyse(self, summaries: dict[ChainName, Summary]) -> Analysis:
+    def analyse(self) -> Analysis:
         options, contrasts = self.options, self.contrasts
         labels, values = (contrasts.labels, contrasts.values) if contrasts else ((), np.empty(0))
         critical = _chi_squared_quantile(len(labels), options.alpha)
         burn_in = None if options.burn_in == "auto" else options.burn_in
-        return analyse(summaries, Question(labels, values, critical, options.nse, burn_in))
+        question = Question(labels, values, critical, options.nse, burn_in)
+        analysis, self.reading = read(self.chains, question, self.reading)
+        return analysis
 
     def _check_mergeable(self, other: State) -> None:
         for option in ("burn_in", "nse", *(() if self.options.nse == "adaptive" else ("lags",))):

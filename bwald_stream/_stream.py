@@ -9,16 +9,15 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from numpy import ndarray
 
 from . import _checkpoint
 from ._display.plot import plot_run
 from ._hypothesis.draws import Layout
 from ._hypothesis.hypothesis import Hypothesis, as_hypothesis
 from ._hypothesis.names import Namespace
-from ._hypothesis.projection import project, project_one
 from ._intake import feed
 from ._result import WaldResult, report
+from ._shortcut import stage_draw, stage_walkers
 from ._state import ChainName, Options, State
 from ._stopping import StopRule, as_rule
 
@@ -94,26 +93,13 @@ class WaldStream:
         bool
             Whether the stop rule was met at the latest check.
         """
-        # The common case needs no lock: it writes past what a reader looks at, and only
-        # then moves the count. Anything unusual, errors included, takes the general path.
         state = self._state
-        try:
-            target = state.chains[chain]
-            place = target.steps % target.segment
-            if (
-                place < target.segment - 1
-                and not target.is_ensemble
-                and state.until_check > 1
-                and type(draw) is ndarray
-                and draw.dtype.isnative  # numba would misread swapped bytes, as in FITS files
-                and project_one(draw, state.program, target.pending, place)
-            ):
-                target.steps += 1
-                state.until_check -= 1
-                return state.passed
-        except (KeyError, TypeError):
-            pass
-        return self._feed(draw, Layout.DRAW, chain)
+        target = stage_draw(state, draw, chain)
+        if target is None:
+            return self._feed(draw, Layout.DRAW, chain)
+        target.steps += 1
+        state.until_check -= 1
+        return state.passed
 
     __call__ = update
 
@@ -148,24 +134,12 @@ class WaldStream:
             Whether the stop rule was met at the latest check.
         """
         state = self._state
-        try:
-            target = state.chains[chain]
-            place, rows = target.steps % target.segment, target.walkers
-            if (
-                target.is_ensemble
-                and place < target.segment - 1
-                and state.until_check > rows
-                and type(walkers) is ndarray
-                and walkers.dtype.isnative
-                and len(walkers) == rows
-                and project(walkers, state.program, target.pending, place * rows)
-            ):
-                target.steps += 1
-                state.until_check -= rows
-                return state.passed
-        except (KeyError, TypeError):
-            pass
-        return self._feed(walkers, Layout.WALKERS, chain)
+        target = stage_walkers(state, walkers, chain)
+        if target is None:
+            return self._feed(walkers, Layout.WALKERS, chain)
+        target.steps += 1
+        state.until_check -= target.walkers
+        return state.passed
 
     def extend_ensemble(self, steps: Any, chain: ChainName = 0) -> bool:
         """Take many steps of an ensemble, as emcee's ``get_chain()`` returns them.
@@ -193,7 +167,7 @@ class WaldStream:
         with self._lock:
             state = self._state
             contrasts, rule, passed = state.contrasts, state.rule, state.passed
-            analysis = state.analyse(state.summaries())
+            analysis = state.analyse()
         labels = contrasts.labels if contrasts else ()
         return report(analysis, state.description, labels, state.options.alpha, rule, passed)
 

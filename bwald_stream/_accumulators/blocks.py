@@ -8,11 +8,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._jit import Floats, Integers, kernel
+from .._jit import Floats, Integers, inlined, kernel
+
+_LINE = 8  # numbers in a cache line
 
 
 def cell_size(df: int) -> int:
     return 1 + df + df * (df + 1) // 2
+
+
+def cell_of(count: float, mean: Floats, cov: Floats) -> Floats:
+    return np.concatenate([[count], mean, count * cov[np.tri(len(mean), dtype=bool)]])
+
+
+def summarise(contrasts: Floats, rows: int, cell: Floats) -> None:
+    """Write the moments of the first ``rows`` columns of ``contrasts`` to ``cell``."""
+    _summarise(contrasts, rows, _scratch(len(contrasts), rows), cell)
 
 
 class BlockTable:
@@ -49,13 +60,20 @@ class BlockTable:
 
     def absorb(self, contrasts: Floats, start: int, steps: int, walkers: int, segment: int) -> None:
         """Take in ``steps`` steps of ``contrasts``, from step ``start`` on."""
-        _absorb(self.cells, self._steps, contrasts, start, steps, walkers, segment)
+        _, lanes, size = self.cells.shape
+        scratch = _scratch(len(contrasts), min(steps, segment) * walkers // lanes), np.empty(size)
+        _absorb(self.cells, self._steps, contrasts, start, steps, walkers, segment, *scratch)
 
     def copy(self) -> BlockTable:
         return BlockTable(self.cells.copy(), self.steps)
 
 
-@kernel()
+def _scratch(df: int, rows: int) -> Floats:
+    """Return room for `_moments`, whose rows all start at the same place in a cache line."""
+    return np.empty((df, rows // _LINE * _LINE + 3 * _LINE))
+
+
+@kernel(reorder_sums=True)
 def _absorb(
     cells: Floats,
     counter: Integers,
@@ -64,12 +82,11 @@ def _absorb(
     steps: int,
     walkers: int,
     segment: int,
+    centred: Floats,
+    fresh: Floats,
 ) -> None:
     capacity, lanes, size = cells.shape
     df = contrasts.shape[0]
-    # The padding keeps rows from landing on the same cache sets.
-    centred = np.empty((df, min(steps, segment) * walkers // lanes + 8))
-    fresh = np.empty(size)
     length = 1
     while counter[0] >= capacity * length:
         length *= 2
@@ -79,27 +96,32 @@ def _absorb(
         take = min(stop - start, length, segment)
         for lane in range(lanes):
             count = take * walkers // lanes
-            _centre(contrasts, start * walkers + lane, lanes, count, centred, fresh)
-            _co_moments(centred, count, fresh)
+            _moments(contrasts, start * walkers + lane, lanes, count, centred, fresh)
             _combine(cells[counter[0] // length, lane], fresh, df)
         start += take
         counter[0] += take
         if counter[0] == capacity * length:
             for block in range(1, capacity):
                 for lane in range(lanes):
-                    source = cells[block, lane]
-                    _combine(cells[block // 2, lane], source, df)
-                    source[:] = 0.0
+                    _combine(cells[block // 2, lane], cells[block, lane], df)
+                    for entry in range(size):
+                        cells[block, lane, entry] = 0.0
             length *= 2
 
 
 @kernel(reorder_sums=True)
-def _centre(
+def _summarise(contrasts: Floats, rows: int, centred: Floats, cell: Floats) -> None:
+    _moments(contrasts, 0, 1, rows, centred, cell)
+
+
+@inlined
+def _moments(
     contrasts: Floats, first: int, stride: int, count: int, centred: Floats, cell: Floats
 ) -> None:
     cell[0] = count
+    aligned = _LINE - int(np.int64(centred.ctypes.data)) // 8 % _LINE
     for i in range(contrasts.shape[0]):
-        source, target = contrasts[i, first:], centred[i]
+        source, target = contrasts[i, first:], centred[i, aligned:]
         # Measuring from the first value keeps a constant's variance at exactly zero.
         origin = source[0]
         if stride == 1:
@@ -115,31 +137,30 @@ def _centre(
         for j in range(count):
             target[j] -= shift
         cell[1 + i] = origin + shift
+    _co_moments(centred, aligned, count, cell)
 
 
-@kernel(reorder_sums=True)
-def _co_moments(centred: Floats, count: int, cell: Floats) -> None:
+@inlined
+def _co_moments(centred: Floats, aligned: int, count: int, cell: Floats) -> None:
+    """Fill the lower triangle in tiles of 2 by 4, which make 8 products of 6 loads."""
     df = centred.shape[0]
-    at = 1 + df
-    for i in range(df):
-        k = 0
-        while k + 4 <= i + 1:  # four products for each load of row i
-            a = b = c = d = 0.0
-            for j in range(count):
-                value = centred[i, j]
-                a += value * centred[k, j]
-                b += value * centred[k + 1, j]
-                c += value * centred[k + 2, j]
-                d += value * centred[k + 3, j]
-            cell[at + k], cell[at + k + 1], cell[at + k + 2], cell[at + k + 3] = a, b, c, d
-            k += 4
-        while k <= i:
-            a = 0.0
-            for j in range(count):
-                a += centred[i, j] * centred[k, j]
-            cell[at + k] = a
-            k += 1
-        at += i + 1
+    last = df - 1
+    for i in range(0, df, 2):
+        upper, lower = centred[i], centred[min(i + 1, last)]
+        for k in range(0, min(i + 2, df), 4):
+            w, x = centred[k], centred[min(k + 1, last)]
+            y, z = centred[min(k + 2, last)], centred[min(k + 3, last)]
+            a = b = c = d = e = f = g = h = 0.0
+            for j in range(np.uint64(aligned), np.uint64(aligned + count)):
+                a, e = a + upper[j] * w[j], e + lower[j] * w[j]
+                b, f = b + upper[j] * x[j], f + lower[j] * x[j]
+                c, g = c + upper[j] * y[j], g + lower[j] * y[j]
+                d, h = d + upper[j] * z[j], h + lower[j] * z[j]
+            tile = (a, b, c, d, e, f, g, h)
+            for entry in range(8):
+                row, column = i + entry // 4, k + entry % 4
+                if column <= row < df:
+                    cell[1 + df + row * (row + 1) // 2 + column] = tile[entry]
 
 
 @kernel()

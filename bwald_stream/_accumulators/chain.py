@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -80,14 +81,6 @@ class Chain:
         twin.walker_blocks = None if self.walker_blocks is None else self.walker_blocks.copy()
         return twin
 
-    def summary(self) -> Summary:
-        """Return a copy of the accumulators with the pending steps folded in."""
-        summary = Summary(self)
-        waiting = summary.steps - summary.blocks.steps
-        if waiting > 0:
-            _catch_up(summary, self.pending, 0, waiting, summary.blocks.steps, self.segment)
-        return summary
-
     def _fold(self, contrasts: Floats, start: int, steps: int) -> None:
         before = self.blocks.steps
         try:
@@ -99,17 +92,32 @@ class Chain:
             raise
 
 
+@dataclass(slots=True)
 class Summary:
-    """A private copy of a chain's accumulators, for inference to read."""
+    """A chain's accumulators, for inference to read at once."""
 
-    __slots__ = ("blocks", "lag_sums", "steps", "walker_blocks", "walkers")
+    steps: int
+    walkers: int
+    blocks: BlockTable
+    walker_blocks: BlockTable | None
+    lag_sums: LagSums | None
 
-    def __init__(self, chain: Chain) -> None:
-        self.steps = chain.steps
-        self.walkers = chain.walkers
-        self.blocks = chain.blocks.copy()
-        self.walker_blocks = None if chain.walker_blocks is None else chain.walker_blocks.copy()
-        self.lag_sums = chain.lag_sums
+    @classmethod
+    def of_tables(cls, chain: Chain) -> Summary:
+        """Leave out the pending steps, and so copy nothing."""
+        blocks = chain.blocks
+        return cls(blocks.steps, chain.walkers, blocks, chain.walker_blocks, chain.lag_sums)
+
+    @classmethod
+    def of_all(cls, chain: Chain) -> Summary:
+        """Fold the pending steps into a copy."""
+        summary = cls.of_tables(chain)
+        folded, summary.steps = summary.steps, chain.steps
+        if summary.steps > folded:
+            summary.blocks = chain.blocks.copy()
+            summary.walker_blocks = chain.walker_blocks and chain.walker_blocks.copy()
+            _catch_up(summary, chain.pending, 0, summary.steps - folded, folded, chain.segment)
+        return summary
 
 
 def _catch_up(

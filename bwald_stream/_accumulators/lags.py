@@ -20,7 +20,7 @@ from .._jit import Floats, kernel
 MAX_RESTRICTIONS = 50
 MAX_LAGS = 1_000
 
-_ROWS_AT_ONCE = 1_024
+_ROWS_AT_ONCE = 4_096
 _FRAME_FITS_WITHIN = 100.0  # standard deviations
 _TINY = 1e-145
 
@@ -91,12 +91,12 @@ class LagSums:
             sums = self._reframed(contrasts)
             whitened = sums._whiten(contrasts)
         ring, totals = sums.ring.copy(), sums.totals.copy()
-        windows = _moving_sums(whitened, walkers, ring, totals)
+        steps = whitened.shape[1] // walkers
+        windows, z = np.empty((len(totals), steps)), np.empty(len(ring) + steps)
+        _moving_sums(whitened, np.ones(whitened.shape[1]), ring, totals, windows, z)
         outer = windows @ windows.T
         outer += sums.outer
-        return replace(
-            sums, ring=ring, outer=outer, totals=totals, steps=self.steps + len(windows.T)
-        )
+        return replace(sums, ring=ring, outer=outer, totals=totals, steps=self.steps + steps)
 
     def _whiten(self, contrasts: Floats) -> Floats:
         return self.whitener @ (contrasts - self.anchor[:, np.newaxis])
@@ -137,13 +137,12 @@ def _frame(covariance: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel(reorder_sums=True)
-def _moving_sums(whitened: Floats, walkers: int, ring: Floats, totals: Floats) -> Floats:
-    """Return the moving sums of z that end at each step, and advance the ring and totals."""
-    df, lags = whitened.shape[0], ring.shape[0]
-    steps = whitened.shape[1] // walkers
-    windows = np.empty((ring.shape[1], steps))
-    ones = np.ones(whitened.shape[1])
-    z = np.empty(lags + steps)
+def _moving_sums(
+    whitened: Floats, ones: Floats, ring: Floats, totals: Floats, windows: Floats, z: Floats
+) -> None:
+    """Write the moving sums of z that end at each step, and advance the ring and totals."""
+    df, lags, steps = whitened.shape[0], ring.shape[0], windows.shape[1]
+    walkers = whitened.shape[1] // steps
     fresh = z[lags:]
     entry = 0
     for i in range(df + 1):
@@ -156,9 +155,10 @@ def _moving_sums(whitened: Floats, walkers: int, ring: Floats, totals: Floats) -
                 for step in range(steps):
                     fresh[step] = left[step] * right[step]
             else:
-                fresh[:] = 0.0
-                for row in range(steps * walkers):
-                    fresh[row // walkers] += left[row] * right[row]
+                for step in range(steps):
+                    fresh[step] = 0.0
+                    for row in range(step * walkers, (step + 1) * walkers):
+                        fresh[step] += left[row] * right[row]
             window = windows[entry]
             total = 0.0
             for step in range(steps):
@@ -171,4 +171,3 @@ def _moving_sums(whitened: Floats, walkers: int, ring: Floats, totals: Floats) -
                     window[step] += earlier[step]
                 ring[lag, entry] = z[steps + lag]
             entry += 1
-    return windows

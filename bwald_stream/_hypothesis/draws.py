@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from enum import Enum
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Layout(Enum):
         self.has_steps = has_steps
         self.has_walkers = has_walkers
 
-    @property
+    @cached_property
     def axes(self) -> int:
         return self.has_steps + self.has_walkers
 

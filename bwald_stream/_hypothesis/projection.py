@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numba import types
 
-from .._jit import Floats, kernel
+from .._jit import Floats, kernel, unchecked
 
 # Squares of such values can be summed over any run without overflow.
 LARGEST = 1e140
 
 _ROUNDING = 4 * np.finfo(np.float64).eps
-_TILE = 64  # rows that stay in cache while each of their columns is read
+_NUMBERS_IN_TILE = 400  # few enough that reading by columns still looks sequential to the cache
 
 
 def compile_program(size: int, rows: Iterable[tuple[Sequence[tuple[int, float]], float]]) -> Floats:
@@ -32,42 +32,53 @@ def _signature(axes: int) -> object:
     return types.boolean(draws, types.float64[::1], types.float64[:, ::1], types.int64)
 
 
+@kernel(_signature(1), release_gil=False)  # handing over the GIL would cost more than the call
+def _project_one(draw: Floats, program: Floats, out: Floats, column: int) -> bool:
+    if draw.shape[0] != program[0]:
+        return False
+    in_range = True
+    at = 1
+    for contrast in range(out.shape[0]):
+        end = at + 2 + 2 * int(program[at])
+        value = magnitude = 0.0
+        for term in range(at + 2, end, 2):
+            part = program[term + 1] * draw[int(program[term])]
+            value += part
+            magnitude += abs(part)
+        value += program[at + 1]
+        in_range &= abs(value) <= LARGEST
+        # An identity such as a + b = 1 must come out constant, not as noise.
+        is_noise = end > at + 4 and abs(value) <= _ROUNDING * magnitude
+        out[contrast, column] = 0.0 if is_noise else value
+        at = end
+    return in_range
+
+
 @kernel(_signature(2))
 def project(draws: Floats, program: Floats, out: Floats, column: int) -> bool:
     """Write contrasts to ``out[:, column:]``. Return False if any is NaN or too large."""
     if draws.shape[1] != program[0]:
         return False
     in_range = True
-    for first in range(0, draws.shape[0], _TILE):
-        rows = min(_TILE, draws.shape[0] - first)
-        tile = draws[first:]
-        at = 1
+    if len(program) > 1 + 4 * out.shape[0]:
+        for row in range(draws.shape[0]):
+            in_range &= _project_one(draws[row], program, out, column + row)
+        return in_range
+    # Each contrast is one parameter. Unsigned indices spare the test for negative ones.
+    rows, offset = np.uint64(draws.shape[0]), np.uint64(column)
+    tile = np.uint64(max(8, _NUMBERS_IN_TILE // out.shape[0]))
+    for first in range(np.uint64(0), rows, tile):
         for contrast in range(out.shape[0]):
-            terms, constant = int(program[at]), program[at + 1]
-            target = out[contrast, column + first :]
-            if terms == 1:
-                source, weight = tile[:, int(program[at + 2])], program[at + 3]
-                for row in range(rows):
-                    value = weight * source[row] + constant
-                    in_range &= abs(value) <= LARGEST
-                    target[row] = value
-            else:
-                for row in range(rows):
-                    value = magnitude = 0.0
-                    for term in range(at + 2, at + 2 + 2 * terms, 2):
-                        part = program[term + 1] * tile[row, int(program[term])]
-                        value += part
-                        magnitude += abs(part)
-                    value += constant
-                    in_range &= abs(value) <= LARGEST
-                    # An identity such as a + b = 1 must come out constant, not as noise.
-                    target[row] = value if abs(value) > _ROUNDING * magnitude else 0.0
-            at += 2 + 2 * terms
+            constant, weight = program[4 * contrast + 2], program[4 * contrast + 4]
+            position = np.uint64(program[4 * contrast + 3])
+            for row in range(first, min(first + tile, rows)):
+                out[contrast, offset + row] = weight * draws[row, position] + constant
+    for contrast in range(out.shape[0]):
+        for row in range(offset, offset + rows):
+            in_range &= abs(out[contrast, row]) <= LARGEST
     return in_range
 
 
-# Handing over the GIL would cost more than this call does.
-@kernel(_signature(1), release_gil=False)
-def project_one(draw: Floats, program: Floats, out: Floats, column: int) -> bool:
-    """Do as `project` does, for a single draw."""
-    return project(draw[np.newaxis, :], program, out, column)
+# For native float64 arrays with the right number of axes, and nothing else.
+project_one_unchecked = unchecked(_project_one)
+project_unchecked = unchecked(project)

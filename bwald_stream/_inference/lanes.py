@@ -71,27 +71,17 @@ def find_twins(tables: list[BlockTable]) -> tuple[int, int] | None:
     return None
 
 
-@kernel()
 def _between(means: Floats, sizes: Floats) -> Floats:
     """Return a lower 90% confidence limit for the variance that the lanes' spread implies.
 
     The estimate itself is so noisy that, as a floor, it would inflate healthy runs.
     """
-    count = concentration = 0.0
-    for size in sizes:
-        count += size
-        concentration += size * size
-    concentration /= count * count
+    shares = sizes / sizes.sum()
+    concentration = float(shares @ shares)
     spread = 2 / (9 * max(1 / concentration - 1, 1.0))
-    quantile = (1 - spread + 1.2816 * np.sqrt(spread)) ** 3  # chi-squared over df, Wilson-Hilferty
-    floor = np.zeros(means.shape[0])
-    for row in range(means.shape[0]):
-        centre = 0.0
-        for lane in range(len(sizes)):
-            centre += sizes[lane] / count * means[row, lane]
-        for lane in range(len(sizes)):
-            floor[row] += (sizes[lane] / count * (means[row, lane] - centre)) ** 2
-        floor[row] /= (1 - concentration) * quantile
+    quantile = (1 - spread + 1.2816 * spread**0.5) ** 3  # chi-squared over df, Wilson-Hilferty
+    gaps = means - (means @ shares)[:, np.newaxis]
+    floor: Floats = gaps**2 @ shares**2 / ((1 - concentration) * quantile)
     return floor
 
 

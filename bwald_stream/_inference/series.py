@@ -34,7 +34,8 @@ def block_sums(cells: Floats, fit: Fit, critical_wald: float) -> Floats:
     direction = fit.gradient / root if root > 1e-100 else fit.inverse_sd * (np.arange(df) == 0)
     series = np.empty((2 * df + 5, len(cells)))
     moments = fit.mean, fit.inverse_sd, fit.precision, direction
-    _fill(series, cells, *moments, root, math.sqrt(critical_wald))
+    scratch = np.empty((df + 2, len(cells))), np.zeros((2, cells.shape[1]))
+    _fill(series, cells, *moments, root, math.sqrt(critical_wald), *scratch)
     return series
 
 
@@ -59,18 +60,19 @@ def _fill(
     direction: Floats,
     root_wald: float,
     root_critical: float,
+    gaps: Floats,
+    weights: Floats,
 ) -> None:
     blocks, size = cells.shape
     df = len(mean)
     along, along_squared, spread = series[df], series[2 * df + 1], series[2 * df + 2]
-    counts, partial = np.empty(blocks), np.empty(blocks)
+    counts, partial = gaps[df], gaps[df + 1]
     for block in range(blocks):
         counts[block] = cells[block, 0]
         along[block] = spread[block] = 0.0
 
     # The parts that come from each block's mean, and the weights of its co-moments.
-    gaps = np.empty((df, blocks))
-    direction_weights, spread_weights = np.zeros(size), np.zeros(size)
+    direction_weights, spread_weights = weights[0], weights[1]
     at = 1 + df
     for i in range(df):
         centre, unit, own_weight, slope = mean[i], inverse_sd[i], precision[i, i], direction[i]

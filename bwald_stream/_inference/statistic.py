@@ -41,9 +41,9 @@ class Fit(NamedTuple):
 def fit(cells: Floats, null_values: Floats) -> Fit:
     """Pool ``cells``, of shape (blocks, cell size), and compute W = d' H^-1 d."""
     df = len(null_values)
-    mean, inverse_sd, gradient, relation = np.zeros((4, df))
-    cov, precision, whitener = np.zeros((3, df, df))
-    count = _pool(cells, mean, cov)
+    mean, inverse_sd, gradient, relation = np.zeros(df), np.zeros(df), np.zeros(df), np.zeros(df)
+    cov, precision, whitener = np.zeros((df, df)), np.zeros((df, df)), np.zeros((df, df))
+    count = _pool(cells, mean, cov, np.zeros(cells.shape[1]), np.empty((df + 1, len(cells))))
     _scale(mean, cov, null_values, inverse_sd)
     rank = _whiten(cov, inverse_sd, whitener, relation)
     wald = _solve(whitener, mean, precision, gradient)
@@ -51,17 +51,15 @@ def fit(cells: Floats, null_values: Floats) -> Fit:
 
 
 @kernel(reorder_sums=True)
-def _pool(cells: Floats, mean: Floats, cov: Floats) -> float:
+def _pool(cells: Floats, mean: Floats, cov: Floats, totals: Floats, gaps: Floats) -> float:
     blocks, size = cells.shape
     df = len(mean)
-    totals = np.zeros(size)
     for block in range(blocks):
         for entry in range(size):
             totals[entry] += cells[block, entry]
     count: float = totals[0]
 
-    gaps = np.empty((df, blocks))
-    weighted = np.empty(blocks)
+    weighted = gaps[df]
     at = 1 + df
     for i in range(df):
         origin = cells[blocks - 1, 1 + i]

@@ -30,25 +30,14 @@ def find_transient(series: Floats, counts: Floats, least_bias: float) -> Transie
     blocks = len(counts)
     if blocks < _FEWEST_BLOCKS:
         return None
-    half = _halfway(counts)
+    elapsed = counts.cumsum()
+    half = int(elapsed.searchsorted(elapsed[-1] / 2, "right"))
     if not 0 < half <= blocks - _FEWEST_BLOCKS // 2:
         return None
     later = np.array([half, blocks])
     centred, means = recentre(series, counts, later)
     row, end = _scan(series, counts, half, means, long_run(centred, later), least_bias)
     return None if row < 0 else Transient(row, min(half, round(_MARGIN * end)))
-
-
-@kernel()
-def _halfway(counts: Floats) -> int:
-    remaining = 0.0
-    for count in counts:
-        remaining += count / 2
-    block = 0
-    while remaining >= counts[block]:
-        remaining -= counts[block]
-        block += 1
-    return block
 
 
 @kernel()

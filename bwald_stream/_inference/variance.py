@@ -7,7 +7,6 @@ import numpy as np
 from .._jit import Floats, Integers, kernel
 
 
-@kernel(reorder_sums=True)
 def long_run(series: Floats, bounds: Integers) -> Floats:
     """Estimate the variance of each row's total. The rows must be centred.
 
@@ -20,7 +19,13 @@ def long_run(series: Floats, bounds: Integers) -> Floats:
     ndarray, shape (2, rows)
         The variances, and what they would be if blocks were independent.
     """
-    estimates = np.empty((2, series.shape[0]))
+    estimates = np.empty((2, len(series)))
+    _geyer(series, bounds, estimates)
+    return estimates
+
+
+@kernel(reorder_sums=True)
+def _geyer(series: Floats, bounds: Integers, estimates: Floats) -> None:
     for row in range(series.shape[0]):
         squares = total = 0.0
         ceiling = np.inf
@@ -49,7 +54,6 @@ def long_run(series: Floats, bounds: Integers) -> Floats:
             variance *= 1 + 4 * (variance / squares - 1) / (bounds[-1] - bounds[0])
         estimates[0, row] = variance
         estimates[1, row] = squares
-    return estimates
 
 
 def coarsen(series: Floats, bounds: Integers, factor: int) -> tuple[Floats, Integers]:
@@ -59,14 +63,20 @@ def coarsen(series: Floats, bounds: Integers, factor: int) -> tuple[Floats, Inte
     return batches, np.cumsum([0, *map(len, starts)], dtype=np.int64)
 
 
-@kernel(reorder_sums=True)
 def recentre(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, Floats]:
     """Centre each stretch ``bounds[c]:bounds[c + 1]`` on its own mean.
 
     Returns the centred series, and the means, of shape (rows, stretches).
     """
-    centred = np.empty(series.shape)
-    means = np.empty((series.shape[0], len(bounds) - 1))
+    centred, means = np.empty(series.shape), np.empty((len(series), len(bounds) - 1))
+    _recentre(series, counts, bounds, centred, means)
+    return centred, means
+
+
+@kernel(reorder_sums=True)
+def _recentre(
+    series: Floats, counts: Floats, bounds: Integers, centred: Floats, means: Floats
+) -> None:
     for stretch in range(len(bounds) - 1):
         start, stop = bounds[stretch], bounds[stretch + 1]
         weights = counts[start:stop]
@@ -82,4 +92,3 @@ def recentre(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, 
             means[row, stretch] = mean
             for block in range(len(weights)):
                 target[block] = source[block] - mean * weights[block]
-    return centred, means

@@ -1,0 +1,192 @@
+"""Each job that the library does, beside a peer's way of doing it.
+
+A workload is a function that prepares its data and returns the call to be timed.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import emcee
+import numpy as np
+
+import bwald_stream as bw
+
+Workload = Callable[[], Callable[[], object]]
+
+NEVER = bw.Tolerance(1e-12)  # checked as any rule is, and never met
+MILLION = 10**6
+UPDATES = 20_480
+READS = 512
+EMCEE_STEPS = 1_000
+MONITORED_STEPS = 20_000
+
+
+class Pair(NamedTuple):
+    """``ours`` and ``peer`` each do so many units of work in a call."""
+
+    work: str
+    ours: Workload
+    peer_name: str
+    peer: Workload
+    target: str
+    units: int = 1
+    peer_units: int = 1
+
+
+@cache
+def draws(m: int) -> np.ndarray:
+    return np.random.default_rng(m).normal(1, size=(MILLION, m))
+
+
+def long_stream(**options: object) -> bw.WaldStream:
+    stream = bw.WaldStream("x = 0", stop=NEVER, **options)
+    stream.extend(draws(4))
+    return stream
+
+
+def each(take: Callable[[object], object], items: list) -> Callable[[], None]:
+    def run() -> None:
+        for item in items:
+            take(item)
+
+    return run
+
+
+def update() -> Callable[[], None]:
+    return each(long_stream().update, list(draws(4)[:UPDATES]))
+
+
+def welford() -> Callable[[], None]:
+    count, mean, squares = 0, np.zeros(4), np.zeros((4, 4))
+
+    def take(draw: np.ndarray) -> None:
+        nonlocal count, mean, squares
+        count += 1
+        gap = draw - mean
+        mean += gap / count
+        squares += np.outer(gap, draw - mean)
+
+    return each(take, list(draws(4)[:UPDATES]))
+
+
+def river() -> Callable[[], None]:
+    from river.covariance import EmpiricalCovariance
+
+    rows = [dict(enumerate(row)) for row in draws(4)[:UPDATES].tolist()]
+    return each(EmpiricalCovariance().update, rows)
+
+
+def extend(m: int, nse: str = "adaptive") -> Callable[[], object]:
+    def run() -> bw.WaldResult:
+        stream = bw.WaldStream("x = 0", stop=NEVER, nse=nse)
+        stream.extend(x)
+        return stream.result()
+
+    x = draws(m)
+    return run
+
+
+def numpy_cov(m: int) -> Callable[[], object]:
+    return partial(np.cov, draws(m), rowvar=False)
+
+
+def offline_corollary(lags: int = 10) -> Callable[[], float]:
+    def run() -> float:
+        mean = x.mean(axis=0)
+        centred = x - mean
+        rows, columns = np.tril_indices(4)
+        h = centred[:, rows] * centred[:, columns]
+        h -= h.mean(axis=0)
+        long_run = h.T @ h
+        for lag in range(1, lags + 1):
+            products = h[lag:].T @ h[:-lag]
+            long_run += (1 - lag / (lags + 1)) * (products + products.T)
+        a = np.linalg.solve(centred.T @ centred / len(x), mean)
+        gradient = -a[rows] * a[columns] * np.where(rows == columns, 1, 2)
+        return np.sqrt(gradient @ long_run @ gradient) / len(x)
+
+    x = draws(4)
+    return run
+
+
+def read(draws_between: int = 1) -> Callable[[], None]:
+    def take(rows: list[np.ndarray]) -> None:
+        stream.update(rows[0]) if draws_between == 1 else stream.extend(rows)
+        stream.result()
+
+    stream = long_stream()
+    return each(take, list(draws(4)[: READS * draws_between].reshape(READS, draws_between, 4)))
+
+
+def arviz_mcse() -> Callable[[], object]:
+    import arviz
+
+    return partial(arviz.mcse, draws(4)[np.newaxis, :, 0].copy())
+
+
+def new_sampler() -> tuple[emcee.EnsembleSampler, np.ndarray]:
+    sampler = emcee.EnsembleSampler(32, 4, lambda x: -(x * x).sum(axis=1) / 2, vectorize=True)
+    sampler.random_state = np.random.RandomState(0).get_state()
+    return sampler, draws(4)[:32] - 1
+
+
+def attached_emcee() -> Callable[[], object]:
+    return lambda: bw.run_emcee(
+        *new_sampler(), bw.WaldStream("x = 1", stop=NEVER), max_steps=EMCEE_STEPS
+    )
+
+
+def bare_emcee() -> Callable[[], object]:
+    return lambda: emcee.EnsembleSampler.run_mcmc(*new_sampler(), EMCEE_STEPS)
+
+
+@cache
+def emcee_chain() -> np.ndarray:
+    sampler, start = new_sampler()
+    sampler.run_mcmc(start, MONITORED_STEPS)
+    return sampler.get_chain()
+
+
+def our_checks() -> Callable[[], None]:
+    def run() -> None:
+        stream = bw.WaldStream("x = 1", stop=NEVER)
+        for step in steps:
+            stream.update_ensemble(step)
+
+    steps = list(emcee_chain())
+    return run
+
+
+def tutorial_checks() -> Callable[[], None]:
+    prefixes = [emcee_chain()[:stop] for stop in range(100, MONITORED_STEPS + 1, 100)]
+    return each(partial(emcee.autocorr.integrated_time, tol=0), prefixes)
+
+
+PAIRS = [
+    Pair("`update`, m = 4", update, "NumPy Welford", welford, "5", UPDATES, UPDATES),
+    Pair("`update`, m = 4", update, "river `EmpiricalCovariance`", river, "", UPDATES, UPDATES),
+    *(
+        Pair(f"`extend`, m = {m}", partial(extend, m), "`np.cov`", partial(numpy_cov, m), target)
+        for m, target in ((4, "1"), (10, "1"), (50, "0.67"))
+    ),
+    Pair(
+        '`extend`, m = 4, `nse="paper"`',
+        partial(extend, 4, "paper"),
+        "the corollary in NumPy",
+        offline_corollary,
+        "3",
+    ),
+    Pair("`update`, then `result()`", read, "`arviz.mcse`", arviz_mcse, "2,000", READS),
+    Pair("512 draws, then `result()`", partial(read, 512), "`arviz.mcse`", arviz_mcse, "", READS),
+    Pair(
+        "`run_emcee`, a step",
+        attached_emcee,
+        "bare emcee",
+        bare_emcee,
+        "0.95",
+        EMCEE_STEPS,
+        EMCEE_STEPS,
+    ),
+    Pair("watching 20,000 emcee steps", our_checks, "τ every 100 steps", tutorial_checks, "100"),
+]
