@@ -29,8 +29,10 @@ class Monitor:
 
     Examples
     --------
+    >>> rng = np.random.default_rng(1)
+    >>> stream = WaldStream("x = 0", stop=Decision())
     >>> with Monitor(stream):
-    ...     while not stream.update(next_draw()):
+    ...     while not stream.update(rng.normal(3, 1)):
     ...         pass
     """
 

@@ -47,8 +47,7 @@ def plot_run(
         aims = np.array([rule._tolerance(value) for value in statistic])
         lower.plot(draws, aims, color=_RED, linestyle="--", label="tolerance")
     if (nse > 0).any():
-        lower.set_yscale("log")
-        lower.yaxis.set_major_formatter("{x:g}")
+        _use_log_scale(lower)
     lower.set(xlabel="draws", ylabel="NSE")
 
     for panel in (upper, lower):
@@ -73,6 +72,19 @@ def _two_axes(axes: Iterable[Axes] | None) -> list[Axes]:
     if len(given) != 2:
         raise ValueError(f"plot needs two axes, one for T and one for the NSE, not {len(given)}")
     return given
+
+
+def _use_log_scale(axes: Axes) -> None:
+    from matplotlib import ticker
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 3 * low:
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(4))
+    elif high < 100 * low:
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _frame_the_settled_part(

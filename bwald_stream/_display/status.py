@@ -11,7 +11,7 @@ from .. import _table
 from .._result import WaldResult
 
 _BARS = "▁▂▃▄▅▆▇█"
-_TRACE_LENGTH = 24
+_TRACE_LENGTH = 16  # checks, so the last three quarters of the run
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Status:
             ("T ± NSE", self._comparison()),
             ("p-value", _table.probability(result.pvalue)),
             ("trace", self._sparkline()),
-            ("draws", self._counts()),
+            ("draws", self._counts("")),
         ]
         if self.has_rule:
             rows.append(("progress", self._outlook()))
@@ -61,7 +61,7 @@ class Status:
             f"T = {_table.with_error(result.statistic, result.nse)}",
             f"critical {_table.number(result.critical_value, '.2f')}",
             f"p = {_table.probability(result.pvalue)}",
-            self._counts(),
+            self._counts(" draws"),
         ]
         if self.has_rule:
             parts.append(self._outlook())
@@ -82,11 +82,11 @@ class Status:
             f"{result.critical_value:.2f}"
         )
 
-    def _counts(self) -> str:
+    def _counts(self, unit: str) -> str:
         result = self.result
         burnt = f" (+{result.n_discarded:,} burn-in)" if result.n_discarded else ""
         return (
-            f"{result.n_draws:,} draws{burnt}, ESS {_table.number(result.ess, ',.0f')}, "
+            f"{result.n_draws:,}{unit}{burnt}, ESS {_table.number(result.ess, ',.0f')}, "
             f"{self.speed:,.{0 if self.speed >= 10 else 2}f} a second"
         )
 

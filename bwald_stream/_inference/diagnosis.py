@@ -19,6 +19,7 @@ FEWEST_STEPS = 50
 _FEWEST_FOR_MEAN = 400
 _FEWEST_FOR_VARIANCE = 200
 _FEWEST_IN_LANE = 25
+_FEWEST_IN_BATCHES = 300  # less than for a mean, because this estimate is noisy
 _BATCHES = 32
 # A random walk shows fewer effective draws than these, however long it runs.
 _SETTLED, _SETTLED_IN_CHAIN = 15, 5
@@ -82,7 +83,7 @@ def shortage(
         _Need(ess.index(variance, df + 1), variance, _required_ess(df, _FEWEST_FOR_VARIANCE)),
     ]
     if _FEWEST_FOR_MEAN < ess[df] < 2 * _FEWEST_FOR_MEAN:
-        needs.append(_Need(df, _ess_of_long_batches(series[df], window), _FEWEST_FOR_MEAN))
+        needs.append(_Need(df, _ess_of_long_batches(series[df], window), _FEWEST_IN_BATCHES))
     if lanes > 1:
         # Many short lanes add up to a large ESS before any has crossed the posterior.
         kind = "walkers" if lanes > len(window.chains) else "chains"

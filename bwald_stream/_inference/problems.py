@@ -41,8 +41,7 @@ def too_few_draws(count: int) -> Problem:
 def too_few_effective(quantity: str, ess: float, needed: float, lanes: str) -> Problem:
     return Problem(
         "too-few-draws",
-        f"{quantity} has {ess:,.0f} effective draws, and the NSE needs {needed:,.0f}{lanes}; "
-        "run longer",
+        f"{quantity} has an ESS of {ess:,.0f}, and the NSE needs {needed:,.0f}{lanes}; run longer",
     )
 
 

@@ -1,0 +1,84 @@
+"""Run the README, the docs, the docstrings' examples and the two first examples."""
+
+import doctest
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bwald_stream as bw
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_python(*arguments, folder):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    run = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=os.environ | {"PATH": path, "PYTHONUTF8": "1"},
+        capture_output=True,
+        encoding="utf-8",
+        check=False,
+    )
+    missing = re.search(r"^(ModuleNotFoundError: |.*this needs \w+; install).*", run.stderr, re.M)
+    if run.returncode and missing and "named 'bwald_stream" not in missing[0]:
+        pytest.skip(missing[0])
+    assert run.returncode == 0, run.stderr
+    return run
+
+
+@pages
+def test_every_code_block_runs(page, tmp_path):
+    script = ["import subprocess"]
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        assert language in ("python", "sh", "text")
+        if language == "python":
+            script.append(code)
+        elif language == "sh" and "-m venv" not in code:  # .ci/run runs the two that install
+            script.append(f"subprocess.run(['bash', '-e', '-c', {code!r}], check=True)")
+    for folder in ("examples", "benchmarks"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    run_python("-c", "\n".join(script), folder=tmp_path)
+
+
+@pages
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_public_name_is_documented():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    assert [name for name in bw.__all__ if name not in text] == []
+    assert all(getattr(bw, name).__doc__ for name in bw.__all__)
+
+
+@pytest.mark.parametrize("name", ["WaldStream", "Monitor"])
+def test_docstring_examples(name):
+    names = {"np": np} | {public: getattr(bw, public) for public in bw.__all__}
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(bw, name), globs=names)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > failed == 0
+
+
+@pytest.mark.parametrize("script", ["quickstart.py", "gibbs.py"])
+def test_the_example_stops_by_itself_near_the_classical_statistic(script, tmp_path):
+    run = run_python(ROOT / "examples" / script, folder=tmp_path)
+    wald, nse, classical = map(
+        float, re.findall(r"\d+\.\d+", "".join(run.stdout.splitlines()[-2:]))
+    )
+    assert "NSE below 0.25" in run.stdout
+    assert "T = " in run.stderr
+    assert classical == 8.99
+    assert abs(wald - classical) < 4 * nse
