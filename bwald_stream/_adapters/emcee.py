@@ -127,7 +127,8 @@ def _make_resumable(sampler: Any, state: Any, stores: bool) -> None:
         return
     if stores:
         state = sampler.get_last_sample()  # an error may have left ``state`` in mid-step
-        sampler.backend.grow(0, state.blobs)  # an HDF file sheds its rows of zeros
+        if hasattr(sampler.backend, "filename"):
+            sampler.backend.grow(0, state.blobs)  # an HDF file sheds its rows of zeros
     sampler._previous_state = state
 
 

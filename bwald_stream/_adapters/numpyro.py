@@ -56,11 +56,12 @@ def run_numpyro(
     max_draws = whole_number("max_draws", max_draws, minimum=1)
     if not isinstance(mcmc, numpyro.infer.MCMC):
         raise TypeError(f"mcmc must be a numpyro.infer.MCMC, not {type(mcmc).__name__}")
+    keywords = {k: v for k, v in run_options.items() if k not in ("extra_fields", "init_params")}
     warmup_key, sampling_key = jax.random.split(rng_key)
     if mcmc.post_warmup_state is None:
         refuse_used(stream)
         if mcmc.postprocess_fn is None and (model := getattr(mcmc.sampler, "model", None)):
-            rehearse(stream, _trial_draw(numpyro, model, warmup_key, model_args, run_options))
+            rehearse(stream, _trial_draw(numpyro, model, warmup_key, model_args, keywords))
         mcmc.warmup(warmup_key, *model_args, **run_options)
 
     # ``mcmc.run`` compiles on every call, unless the whole of it is compiled once.
@@ -78,6 +79,7 @@ def run_numpyro(
         # NumPyro has no public way to hand an MCMC its draws.
         mcmc._states, mcmc._states_flat = {mcmc.sampler.sample_field: samples} | fields, None
         mcmc.post_warmup_state = mcmc._last_state = state
+        mcmc._args, mcmc._kwargs = model_args, keywords
         mcmc.num_samples = jax.tree.leaves(samples)[0].shape[1] * mcmc.thinning
         mcmc._set_collection_params()
         return samples
@@ -90,11 +92,10 @@ def run_numpyro(
 
 
 def _trial_draw(
-    numpyro: Any, model: Any, key: Any, args: tuple[Any, ...], options: dict[str, Any]
+    numpyro: Any, model: Any, key: Any, args: tuple[Any, ...], keywords: dict[str, Any]
 ) -> dict[str, Any]:
     """Return one draw of every site that could be tested, without sampling."""
     handlers = numpyro.handlers
-    keywords = {k: v for k, v in options.items() if k not in ("extra_fields", "init_params")}
     started = handlers.substitute(
         handlers.seed(model, key), substitute_fn=numpyro.infer.init_to_uniform
     )

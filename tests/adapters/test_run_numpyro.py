@@ -62,28 +62,24 @@ def test_stops_early_without_recompiling_and_leaves_the_draws_in_the_mcmc():
     assert data["posterior"]["sigma"].shape == (2, length)
 
 
-def test_sequential_chains_thin_reach_the_cap_and_resume(capsys):
-    mcmc = new_mcmc(num_chains=2, chain_method="sequential", thinning=2)
-    stream = endless_stream("sigma = 0")
-    result, first = bw.run_numpyro(mcmc, KEY, stream, 0.0, max_draws=200, progress=True)
-    assert_capped(result)
+@hears_ctrl_c()
+def test_ctrl_c_returns_thinned_sequential_chains_and_another_mcmc_goes_on(capsys):
+    mcmc, heir = (new_mcmc(num_chains=2, chain_method="sequential", thinning=2) for _ in range(2))
+    stream = endless_stream(interrupting(250, lambda draw: draw["sigma"]))
+    result, first = bw.run_numpyro(mcmc, KEY, stream, 0.0, max_draws=10**9, progress=True)
+    assert_interrupted(result)
+    assert_tests_exactly(result, first["sigma"])
     assert "400 draws" in capsys.readouterr().err
-    result, second = bw.run_numpyro(mcmc, KEY, stream, 0.0, max_draws=100)
-    assert mcmc.last_state.i.tolist() == [100 + 2 * 300] * 2
+
+    heir.post_warmup_state = mcmc.post_warmup_state
+    result, second = bw.run_numpyro(heir, KEY, stream, 0.0, max_draws=100)
+    assert_capped(result)
+    assert heir.last_state.i.tolist() == [100 + 2 * 300] * 2
     both = np.hstack([first["sigma"], second["sigma"]])
     assert_tests_exactly(result, both)
     assert_nothing_replays(both)
-
-
-@hears_ctrl_c()
-def test_ctrl_c_returns_the_draws_and_numpyro_can_go_on():
-    mcmc = new_mcmc()
-    stream = endless_stream(interrupting(150, lambda draw: draw["sigma"]))
-    result, samples = bw.run_numpyro(mcmc, KEY, stream, 0.0, max_draws=10**9)
-    assert_interrupted(result)
-    assert_tests_exactly(result, samples["sigma"])
-    mcmc.run(KEY, 0.0)
-    assert mcmc.last_state.i == 100 + 2 * result.n_draws
+    data = pytest.importorskip("arviz").from_numpyro(heir)
+    assert np.array_equal(data["posterior"]["sigma"], second["sigma"])
 
 
 def test_the_walkers_of_an_ensemble_kernel_are_not_independent_chains():
