@@ -129,7 +129,7 @@ def test_ctrl_c_returns_the_last_whole_round(client):
         return sweep(state, rng)
 
     stream = endless_stream("x[0] = 0")
-    result, states = bw.run_dask(client, interrupted_sweep, STARTS, stream, max_draws=10**9, seed=5)
+    result, states = bw.run_dask(client, interrupted_sweep, STARTS, stream, max_draws=10**6, seed=5)
     assert_interrupted(result)
     assert_equals_one_process(result, states, seed=5)
 

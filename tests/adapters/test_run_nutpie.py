@@ -22,7 +22,7 @@ import bwald_stream as bw
 nutpie = pytest.importorskip("nutpie")
 from_pyfunc = pytest.importorskip("nutpie.compiled_pyfunc").from_pyfunc
 
-CAP = 10**7
+CAP = 10**6
 QUICK = {"tune": 100, "chains": 3, "cores": 1, "seed": 0}
 
 
