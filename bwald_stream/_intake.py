@@ -89,7 +89,8 @@ class _Intake:
         state, batch = self._state, self._batch
         if isinstance(batch, ArrayBatch) and not batch.steps:
             return
-        contrasts = state.contrasts or self._bind(batch)
+        if (contrasts := state.contrasts or self._bind(batch)) is None:
+            return
         if isinstance(batch, MappingBatch):
             if contrasts.namespace.source == "positions":
                 raise TypeError("earlier draws were arrays without names, but this is a mapping")
@@ -105,7 +106,7 @@ class _Intake:
         is_whole = batch.steps <= self._piece_steps
         self._first = contrasts.compute(batch if is_whole else batch.piece(0, self._piece_steps))
 
-    def _bind(self, batch: Batch) -> Contrasts:
+    def _bind(self, batch: Batch) -> Contrasts | None:
         state = self._state
         contrasts = state.hypothesis._bind(state.names or batch.namespace(), batch)
         state.options.check_size(contrasts)

@@ -98,6 +98,13 @@ def test_a_group_shows_every_member_and_an_error_passes_through(rng):
     assert re.findall(r"\] (\w+): T = n/a", log.getvalue())[-2:] == ["first", "second"]
 
 
+def test_a_rule_that_cannot_be_met_is_called_out_of_reach(rng):
+    log = io.StringIO()
+    with bw.Monitor(fed(rng.normal(1, size=2_000), stop=bw.Tolerance(1e-12)), file=log):
+        pass
+    assert "out of reach" in log.getvalue()
+
+
 @pytest.fixture
 def plt():
     pyplot = pytest.importorskip("matplotlib.pyplot")

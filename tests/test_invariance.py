@@ -162,3 +162,12 @@ def test_a_result_is_not_changed_by_later_draws(rng):
     before = result.to_dict()
     stream.extend(rng.normal(size=(600, 2)))
     assert result.to_dict() == before
+
+
+@pytest.mark.parametrize("empty", [[], np.empty((0, 1)), {"x": np.empty(0)}, {"x": []}])
+@pytest.mark.parametrize(
+    "hypothesis",
+    ["x = 0", bw.Hypothesis.function(len), bw.Hypothesis.function(len, vectorized=True)],
+)
+def test_an_empty_chunk_does_nothing(hypothesis, empty):
+    assert result_of(empty, hypothesis) == bw.WaldStream(hypothesis).result()

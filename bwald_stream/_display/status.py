@@ -11,6 +11,7 @@ from .. import _table
 from .._result import WaldResult
 
 _BARS = "▁▂▃▄▅▆▇█"
+_OUT_OF_REACH = 1e12
 _TRACE_LENGTH = 16  # checks, so the last three quarters of the run
 
 
@@ -99,6 +100,8 @@ class Status:
         left = result.draws_needed - result.n_draws
         if left <= 0:
             return "99%, at the next check"
+        if left > _OUT_OF_REACH:
+            return f"out of reach: over {_OUT_OF_REACH:.0e} more draws"
         time = f", {duration(left / self.speed)}" if self.speed > 0 else ""
         return f"{fraction:.0%}, about {float(f'{left:.2g}'):,.0f} more draws{time}"
 

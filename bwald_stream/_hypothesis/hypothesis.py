@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._jit import Floats
 from .algebra import Affine, Restriction
 from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts
-from .draws import Batch
+from .draws import Batch, MappingBatch
 from .expansion import depends_on_lengths, expand
 from .grammar import parse
 from .names import Namespace, Parameter
@@ -90,8 +90,8 @@ class Hypothesis:
         """
         return _Function(g, value, vectorized)
 
-    def _bind(self, namespace: Namespace, batch: Batch) -> Contrasts:
-        """Resolve the hypothesis, now that the first draws are here."""
+    def _bind(self, namespace: Namespace, batch: Batch) -> Contrasts | None:
+        """Resolve the hypothesis, now that the first draws are here, if there are any."""
         return self._restore(namespace, 0)
 
     def _bind_early(self, namespace: Namespace | None) -> Contrasts | None:
@@ -235,7 +235,11 @@ class _Function(Hypothesis):
     def _bind_early(self, namespace: Namespace | None) -> Contrasts | None:
         return None
 
-    def _bind(self, namespace: Namespace, batch: Batch) -> Contrasts:
+    def _bind(self, namespace: Namespace, batch: Batch) -> Contrasts | None:
+        if isinstance(batch, MappingBatch):
+            batch = batch.restrict(None)
+        if not batch.steps:
+            return None
         outputs = FunctionContrasts.call(self._g, self._vectorized, batch.piece(0, 1))
         return self._restore(namespace, outputs.shape[1])
 
