@@ -1,5 +1,6 @@
 """`bwald-stream watch`, with real files and real processes."""
 
+import contextlib
 import os
 import random
 import signal
@@ -11,7 +12,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from chain_files import assert_used, make_draws, rows, run, stan_csv, strict_json, write
+from chain_files import (
+    assert_used,
+    make_draws,
+    rows,
+    run,
+    stan_csv,
+    stan_head,
+    stan_rows,
+    strict_json,
+    write,
+)
 
 SAMPLER = [sys.executable, Path(__file__).with_name("csv_sampler.py")]
 ENDLESS = 5_000_000
@@ -92,6 +103,15 @@ def test_no_stop_comes_before_a_late_chain_that_disagrees(capsys):
     assert "chains-disagree" in [problem["code"] for problem in result["problems"]]
 
 
+def test_a_stalled_chain_is_named_and_holds_up_the_rest_until_the_timeout(capsys, monkeypatch):
+    monkeypatch.setattr("bwald_stream._cli.lockstep._SECONDS_BEFORE_NOTE", -1)
+    write(Path("1.csv"), stan_csv(DRAWS))
+    write(Path("2.csv"), stan_head() + stan_rows(make_draws(300, seed=1)))
+    status, result, err = watch(capsys, "1.csv", "2.csv", *IMPOSSIBLE, "--timeout", 1, "--quiet")
+    assert (status, result["n_draws"]) == (3, 20_300)
+    assert err.count("note: 2.csv: waiting for its draws") == 1
+
+
 def test_no_stop_comes_before_a_chain_further_down_the_file(capsys):
     write(Path("all.csv"), "chain,a\n" + rows(DRAWS, "1,{a}") + rows(DRAWS + 9, "2,{a}"))
     status, result, _ = watch(capsys, "all.csv", *EASY, "--timeout", 0.1)
@@ -114,6 +134,16 @@ def test_it_starts_the_sampler_and_ends_it(capfd, name):
     assert_used(result, sampled(result["n_draws"]))
     assert ("sampling" in err) == (name != "-")
     assert_sampler_is_gone()
+
+
+def test_in_a_terminal_the_samplers_lines_pass_through(capsys):
+    screen, terminal = os.openpty()
+    with os.fdopen(screen, "rb") as shown, os.fdopen(terminal, "w", buffering=1) as errors:
+        words = ["chain.csv", *IMPOSSIBLE, "--quiet", "--", *SAMPLER, "chain.csv", 50]
+        with contextlib.redirect_stderr(errors):
+            assert watch(capsys, *words)[0] == 3
+        print("end", file=errors)
+        assert shown.readline() == b"sampling\r\n"
 
 
 def test_it_ends_that_process_only(capfd):
