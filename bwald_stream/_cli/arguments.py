@@ -6,12 +6,12 @@ import argparse
 import functools
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeVar
 
 from .. import __version__
 from .._arguments import positive_number, whole_number
+from .._readers.decoding import as_text
 from .._stopping import Decision, Tolerance
 from .._table import printable
 from .exits import PROGRAM, Exit
@@ -90,7 +90,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add(
         "--null",
         action="append",
-        type=_composed,
+        type=_as_in_files,
         required=True,
         metavar="H",
         help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
@@ -165,9 +165,9 @@ def _explaining(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
     return explain
 
 
-def _composed(text: str) -> str:
-    """Spell accents as the readers do."""
-    return unicodedata.normalize("NFC", text)
+def _as_in_files(text: str) -> str:
+    """Spell accents as the readers do, even under a locale that could not decode them."""
+    return as_text(text.encode(errors="surrogateescape"))
 
 
 def _number(text: str, expected: str = "a number") -> float:
@@ -200,7 +200,7 @@ def _seconds(text: str) -> float:
 
 @_explaining
 def _names(text: str) -> list[str]:
-    parts = re.split(r",(?![^\[]*\])", _composed(text))  # beta[1,2] is one name
+    parts = re.split(r",(?![^\[]*\])", _as_in_files(text))  # beta[1,2] is one name
     names = [part.strip() for part in parts]
     if not all(names):
         raise ValueError(f"a name is empty in {text!r}")

@@ -58,6 +58,13 @@ def test_options_reach_the_readers(tmp_path, capsys):
     assert_used(strict_json(out), DRAWS[:, 1].repeat(2))
 
 
+@pytest.mark.parametrize("typed", ["e\u0301", "\udcc3\udca9"], ids=["decomposed", "ascii locale"])
+def test_an_accent_matches_however_it_arrives(tmp_path, capsys, typed):
+    path = write(tmp_path / "chain.csv", "\xe9,b\n" + rows(DRAWS))
+    _, out, _ = run(capsys, "test", path, "--null", f"{typed} = 0", "--json")
+    assert_used(strict_json(out), DRAWS[:, 0])
+
+
 def test_each_null_gets_a_line_of_json(chain, capsys):
     _, out, _ = run(capsys, "test", "--null", "b = 0", chain, "--null", "-a = 1", "--json")
     first, second = map(strict_json, out.splitlines())
