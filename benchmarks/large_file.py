@@ -2,7 +2,8 @@
 
     python benchmarks/large_file.py [--megabytes 1000] [--parameters 4 100 5000]
 
-Each runs in a process of its own, so the times include start-up. Needs a Unix.
+Each runs in a process of its own, so the times include start-up. They are processor times,
+which other work on the machine disturbs less than the clock. Needs a Unix.
 """
 
 import argparse
@@ -13,7 +14,6 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -43,15 +43,14 @@ def write_chain(path, parameters, megabytes):
 
 
 def measure(*words):
-    """Return a Python process's seconds, peak megabytes and output."""
-    start = time.perf_counter()
+    """Return a Python process's processor seconds, peak megabytes and output."""
     with subprocess.Popen([sys.executable, *words], stdout=subprocess.PIPE) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{words} failed")
     unit = 1 if sys.platform == "darwin" else 1024
-    return time.perf_counter() - start, usage.ru_maxrss * unit / 1e6, output
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * unit / 1e6, output
 
 
 def run_command(path):

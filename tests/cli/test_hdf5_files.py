@@ -110,6 +110,13 @@ def test_a_bare_dataset(tmp_path, engine):
     assert_used(read(tmp_path / "fit.nc", "mu = 0"), MU.ravel())
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_numbered_elements_go_by_their_own_numbers(tmp_path, first):
+    numbered = POSTERIOR.assign_coords(school=first + np.arange(3))
+    path = save(tmp_path / "fit.nc", posterior=numbered)
+    assert_used(read(path, "theta[2] = 0"), THETA[..., 2 - first].ravel())
+
+
 def test_chains_with_one_number_stay_apart(tmp_path):
     together = read(save(tmp_path / "fit.nc", posterior=POSTERIOR), "mu = 0")
     zeros = POSTERIOR.assign_coords(chain=[0, 0])
