@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._jit import Floats
+from .decimals import to_floats
 from .decoding import as_text
 
 _NUMERAL = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
@@ -64,9 +65,8 @@ class Numerals:
         """Convert at full speed, or return None if any cell needs a closer look."""
         if b"_" in cells or (self._mark == "," and b"." in cells):  # float would take both
             return None
-        plain = (cells.replace(b",", b".") if self._mark == "," else cells).split(b"\n")
         try:
-            values = np.fromiter(map(float, plain), np.float64, len(plain) - 1)
+            values = to_floats(cells.replace(b",", b".") if self._mark == "," else cells)
         except ValueError:
             return None
         if self._mark is None and b"." in cells:
