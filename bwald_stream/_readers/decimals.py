@@ -18,7 +18,9 @@ _NEWLINE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b"\n+-.09e
 
 def to_floats(cells: bytes) -> Floats:
     """Convert cells that each end in a newline, or raise ValueError as ``float`` would."""
-    values = _convert_short(np.frombuffer(cells, np.uint8))
+    text = np.frombuffer(cells, np.uint8)
+    values = np.empty(np.count_nonzero(text == _NEWLINE))
+    _convert_short(text, values)
     if len(others := np.flatnonzero(np.isnan(values))):
         texts = cells.split(b"\n")
         values[others] = [float(texts[index]) for index in others.tolist()]
@@ -26,9 +28,8 @@ def to_floats(cells: bytes) -> Floats:
 
 
 @kernel()
-def _convert_short(text: NDArray[np.uint8]) -> Floats:
-    """Give NaN for any cell that is not a short decimal."""
-    values = np.empty(len(text))
+def _convert_short(text: NDArray[np.uint8], values: Floats) -> None:
+    """Fill ``values``, with NaN for any cell that is not a short decimal."""
     at = count = 0
     while at < len(text):
         sign, at = _sign(text, at)
@@ -50,7 +51,6 @@ def _convert_short(text: NDArray[np.uint8]) -> Floats:
         while text[end] != _NEWLINE:
             end += 1
         at, count = end + 1, count + 1
-    return values[:count].copy()
 
 
 @kernel()
