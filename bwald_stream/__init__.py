@@ -17,6 +17,7 @@ from ._display.monitor import Monitor
 from ._group import WaldGroup
 from ._hypothesis.hypothesis import Hypothesis
 from ._inference.problems import Problem
+from ._readers.files import feed_files
 from ._result import WaldResult
 from ._stopping import Decision, StopRule, Tolerance
 from ._stream import WaldStream
@@ -33,6 +34,7 @@ __all__ = [
     "WaldGroup",
     "WaldResult",
     "WaldStream",
+    "feed_files",
     "pymc_callback",
     "run_blackjax",
     "run_dask",

@@ -95,6 +95,13 @@ def cap_reached(argument: str, value: int) -> str:
     return f"reached the cap, {argument}={value:,}"
 
 
+def judge_all_draws(stream: object) -> None:
+    """Check the stop rules now, rather than at the next scheduled check."""
+    for test in members(stream):
+        if test.stop is not None:
+            test.stop = test.stop
+
+
 def conclude(stream: Target[Outcome], reason: str) -> Outcome:
     """Return the result. A test whose rule is not met says that ``reason`` ended it."""
     results = []

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arguments import whole_number
 from .._extras import require
+from .._pooling import pool, split
 from .._stream import WaldStream
 from .common import (
     INTERRUPTED,
@@ -23,7 +24,6 @@ from .common import (
     monitored,
 )
 from .lockstep import uninterrupted
-from .pooling import pool, split
 
 SamplerState = TypeVar("SamplerState")
 

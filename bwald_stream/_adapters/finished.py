@@ -10,9 +10,9 @@ import numpy as np
 from .._hypothesis.hypothesis import Hypothesis
 from .._result import WaldResult
 from .._stream import WaldStream
-from .common import conclude
+from .common import conclude, judge_all_draws
 from .emcee import name_parameters
-from .labelled import LabelledDraws, Labels, chain_of
+from .labelled import Labels, chain_of, is_from_emcee, walkers_of
 from .tables import chains_of_table, is_table
 
 _LAYOUTS = (None, "draws", "chains", "ensemble")
@@ -51,8 +51,7 @@ def wald_test(
         raise ValueError(f"layout must be 'draws', 'chains' or 'ensemble', not {layout!r}")
     stream = WaldStream(hypothesis, **options)
     feed_finished(stream, draws, layout)
-    if stream.stop is not None:
-        stream.stop = stream.stop  # judge the rule on all the draws, not at the last check
+    judge_all_draws(stream)
     return conclude(stream, "end of the draws")
 
 
@@ -75,10 +74,8 @@ def feed_finished(stream: Any, draws: Any, layout: str | None = None) -> None:
 def _feed_posterior(stream: Any, posterior: Any, layout: str | None) -> None:
     labels = Labels.of_dataset(posterior)
     labels.offer(stream)
-    is_from_emcee = posterior.attrs.get("inference_library") == "emcee"
-    if layout == "ensemble" or (layout is None and is_from_emcee):
-        steps = {name: posterior[name].transpose("draw", "chain", ...) for name in labels.axes}
-        stream.extend_ensemble(LabelledDraws(steps, labels))
+    if layout == "ensemble" or (layout is None and is_from_emcee(posterior)):
+        stream.extend_ensemble(walkers_of(posterior, labels, slice(None)))
         return
     names = posterior["chain"].values.tolist()
     are_usable = len(set(names)) == len(names) and all(isinstance(n, int | str) for n in names)

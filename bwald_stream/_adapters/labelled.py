@@ -123,6 +123,18 @@ def chain_of(dataset: Any, labels: Labels, chain: int, draws: slice) -> Labelled
     return LabelledDraws({name: part[name].transpose("draw", ...) for name in labels.axes}, labels)
 
 
+def is_from_emcee(dataset: Any) -> bool:
+    """Tell whether the chains of an xarray Dataset are really the walkers of one ensemble."""
+    return bool(dataset.attrs.get("inference_library") == "emcee")
+
+
+def walkers_of(dataset: Any, labels: Labels, steps: slice) -> LabelledDraws:
+    """Return some steps of an xarray Dataset whose chains are walkers."""
+    part = dataset.isel(draw=steps)
+    variables = {name: part[name].transpose("draw", "chain", ...) for name in labels.axes}
+    return LabelledDraws(variables, labels)
+
+
 def _element(name: str, index: Sequence[object]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 

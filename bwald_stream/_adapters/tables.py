@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_CHAIN_KEYS = ("chain", ".chain", "chain__")
+CHAIN_COLUMNS = ("chain", ".chain", "chain__", "chain_id", "chain_idx")
 _DRAW_KEYS = ("draw", ".iteration", ".draw", "iter__", "draw__")
 
 
@@ -20,7 +20,7 @@ def chains_of_table(table: Any) -> dict[Any, Any]:
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"the columns' names must differ, but {twice!r} occurs more than once")
-    key = next((key for key in _CHAIN_KEYS if _column(table, key) is not None), None)
+    key = next((key for key in CHAIN_COLUMNS if _column(table, key) is not None), None)
     if key is None:
         return {0: _parameters(table, [])}
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
+from .._adapters.common import judge_all_draws
 from .._readers.batch import Batch
-from .._readers.files import judge_all_draws
 from .._readers.request import Request
 from .._readers.source import Source
 from .._readers.text import read_text

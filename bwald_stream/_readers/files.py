@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from .._adapters.common import Outcome, Target, conclude, members
+from .._adapters.common import Outcome, Target, conclude, judge_all_draws, members
 from . import coda
 from .binary import feed_if_binary
 from .request import Request
@@ -83,13 +83,6 @@ def feed_files(
         raise
     judge_all_draws(stream)
     return conclude(stream, "end of the draws")
-
-
-def judge_all_draws(stream: object) -> None:
-    """Check the stop rules now, rather than at the next scheduled check."""
-    for test in members(stream):
-        if test.stop is not None:
-            test.stop = test.stop
 
 
 def _feed_file(source: Source, request: Request) -> None:

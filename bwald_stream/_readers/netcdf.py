@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._adapters.labelled import Labels, chain_of
+from .._adapters.labelled import Labels, chain_of, is_from_emcee, walkers_of
 from .batch import NUMBERS_IN_BATCH
 from .request import Request
 from .source import Source
@@ -22,10 +22,15 @@ def feed_netcdf(source: Source, dataset: Any, request: Request) -> None:
         raise source.error("there are no draws")
     request.introduce(source, list(labels.places), offer=labels.offer)
     size = max(NUMBERS_IN_BATCH // len(labels.places), _FEWEST_DRAWS_IN_BATCH)
+    stretches = [slice(start, start + size) for start in range(0, dataset.sizes["draw"], size)]
+    if is_from_emcee(dataset):
+        for steps in stretches:
+            request.stream.extend_ensemble(walkers_of(dataset, labels, steps), chain=source.name)
+        return
     names = dataset["chain"].values.tolist()
     if len(set(names)) < len(names):  # as after a plain xarray.concat
         names = list(range(len(names)))
     for chain, name in enumerate(names):
-        for start in range(0, dataset.sizes["draw"], size):
-            draws = chain_of(dataset, labels, chain, slice(start, start + size))
+        for stretch in stretches:
+            draws = chain_of(dataset, labels, chain, stretch)
             request.stream.extend(draws, chain=f"{source.name}:{name}")

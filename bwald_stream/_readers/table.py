@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from .._adapters.tables import CHAIN_COLUMNS
 from . import weights
 from .batch import Batch, Batches
 from .cells import Cells
@@ -16,8 +17,6 @@ from .request import Request
 from .schema import Schema
 from .source import Source
 from .stan import END_OF_WARM_UP
-
-_CHAIN_COLUMNS = ("chain", ".chain", "chain__", "chain_id", "chain_idx")
 
 
 def read_table(
@@ -47,7 +46,7 @@ class _Table:
         self._cells = Cells(source, schema)
         self._names = names = schema.names or _name_columns(source, schema, request)
         self._weight = weights.find_column(source, names, request)
-        chains = [name for name in names if name.lower() in _CHAIN_COLUMNS]
+        chains = [name for name in names if name.lower() in CHAIN_COLUMNS]
         if len(chains) > 1:
             raise source.error(f"both {chains[0]!r} and {chains[1]!r} look like the chain column")
         self._chain = chains[0] if chains else None

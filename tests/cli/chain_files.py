@@ -8,7 +8,6 @@ import pytest
 import bwald_stream as bw
 import oracles
 from bwald_stream._cli.main import main
-from bwald_stream._readers.files import feed_files
 
 NULL = "a = 0, b = 0"
 STAN_COLUMNS = "lp__,accept_stat__,stepsize__"
@@ -53,7 +52,7 @@ def write(path, content):
 
 
 def read(paths, null=NULL, *, names=None, **options):
-    return feed_files(paths, bw.WaldStream(null, names=names), **options)
+    return bw.feed_files(paths, bw.WaldStream(null, names=names), **options)
 
 
 def assert_used(result, contrasts):

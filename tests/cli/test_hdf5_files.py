@@ -140,6 +140,14 @@ def test_a_missing_value_names_the_file_and_the_draw(tmp_path):
     assert_used(read(path, "theta[0] = 0"), THETA[..., 0].ravel())
 
 
+def test_netcdf_from_emcee_is_one_ensemble(tmp_path):
+    POSTERIOR.assign_attrs(inference_library="emcee").to_netcdf(tmp_path / "fit.nc")
+    assert (
+        read(tmp_path / "fit.nc", "mu = 0").nse
+        == bw.wald_test({"mu": MU.T}, "mu = 0", layout="ensemble").nse
+    )
+
+
 def test_other_hdf5_is_not_a_chain(tmp_path):
     with h5py.File(tmp_path / "data.h5", "w") as file:
         file["x"] = MU

@@ -1,14 +1,14 @@
 """Take a stream apart into its chains, and put it together again.
 
-This alone among the adapters reaches inside a stream. `WaldStream.merge` can only add
-chains, and a new pool for each round would have no history for the monitor and the plot.
+`WaldStream.merge` can only add chains, and a new pool for each round of a distributed run
+would have no history for the monitor and the plot.
 """
 
 import copy
 import dataclasses
 from collections.abc import Sequence
 
-from .._stream import WaldStream
+from ._stream import WaldStream
 
 
 def split(stream: WaldStream, count: int) -> list[WaldStream]:
