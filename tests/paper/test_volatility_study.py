@@ -94,7 +94,7 @@ def test_proposal_is_a_multivariate_t(rng):
 def quadrature_log_likelihood(parameters, returns):
     """Filter on a grid of log variances, with no Monte Carlo error."""
     mu, phi, sigma, rho = parameters
-    grid, width = np.linspace(mu - 6, mu + 6, 241, retstep=True)
+    grid, width = np.linspace(mu - 6, mu + 9, 301, retstep=True)
     mass, total = stats.norm.pdf(grid, mu, sigma) * width, 0.0
     for observed in returns:
         mass = mass * stats.norm.pdf(observed, scale=np.exp(grid / 2))
@@ -106,17 +106,20 @@ def quadrature_log_likelihood(parameters, returns):
 
 
 def test_particle_filter_has_the_closed_form_of_constant_volatility(rng):
-    returns = rng.standard_normal(50)
-    estimate = log_likelihood(Parameters(0.4, 0.9, 0.0, -0.5), returns, 10, rng)
-    assert estimate == pytest.approx(stats.norm.logpdf(returns, scale=math.exp(0.2)).sum())
+    data = latent.Data.about(np.full(50, 0.4), rng.standard_normal(50))
+    estimate = log_likelihood(Parameters(0.4, 0.9, 1e-7, -0.5), data, 10, rng)
+    assert estimate == pytest.approx(stats.norm.logpdf(data.returns, scale=math.exp(0.2)).sum())
 
 
-def test_particle_filter_agrees_with_quadrature(rng):
+@pytest.mark.parametrize("one_return", [0.5, -25.0], ids=["calm", "crash"])
+def test_particle_filter_agrees_with_quadrature(rng, one_return):
     truth = Parameters(-1.0, 0.9, 0.4, -0.7)
     returns, _ = simulate(truth, 80, rng)
-    filters = np.array([log_likelihood(truth, returns, 1_000, rng) for _ in range(100)])
+    returns[40] = one_return
+    sampler, _ = tune(returns, rng, prior=PRIOR)
+    filters = np.array([log_likelihood(truth, sampler.data, 1_000, rng) for _ in range(100)])
     estimate = log_mean_exp(filters, independent=True)
-    assert abs(estimate.value - quadrature_log_likelihood(truth, returns)) < 4 * estimate.nse
+    assert abs(estimate.value - quadrature_log_likelihood(truth, returns)) < 4 * estimate.nse < 0.2
 
 
 def test_score_is_the_slope_of_the_likelihood(rng):
@@ -131,10 +134,16 @@ def test_score_is_the_slope_of_the_likelihood(rng):
 
 @pytest.mark.parametrize("leverage", [True, False])
 def test_chib_agrees_with_averaging_the_likelihood_over_the_prior(rng, leverage):
-    returns, _ = simulate(Parameters(0.0, 0.8, 0.6, -0.7), 30, rng)
-    draws = [prior_draw(rng) for _ in range(20_000)]
-    draws = draws if leverage else [draw._replace(rho=0.0) for draw in draws]
-    logs = np.array([log_likelihood(draw, returns, 30, rng) for draw in draws])
+    returns, _ = simulate(Parameters(0.0, 0.8, 0.6, -0.7), 15, rng)
+    mu, phi, sigma, rho = np.array([prior_draw(rng) for _ in range(200_000)]).T
+    rho = rho if leverage else 0.0
+    levels, logs = rng.normal(mu, sigma), 0.0
+    for observed in returns:
+        # The clip stops overflow in paths that have long since lost all weight.
+        scale = np.exp(levels.clip(-50, 50) / 2)
+        logs += stats.norm.logpdf(observed, scale=scale)
+        mean = mu + phi * (levels - mu) + rho * sigma * observed / scale
+        levels = rng.normal(mean, sigma * np.sqrt(1 - rho**2))
     chib = rivals.log_marginal_likelihood(returns, 3_000, rng, leverage=leverage, prior=PRIOR)
     gap = chib - log_mean_exp(logs, independent=True)
     assert abs(gap.value) < 4 * gap.nse < 0.2

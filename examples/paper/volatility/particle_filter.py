@@ -1,39 +1,58 @@
-"""The likelihood, which has no closed form, from a bootstrap particle filter."""
+"""The likelihood, which has no closed form, from a guided particle filter.
+
+A bootstrap filter has no particles where a crash puts the volatility, and is then far off
+with nothing to show for it. This one draws from the path's Gaussian approximation, which has
+seen every return, from the last day back. Its weights correct only what that leaves out.
+"""
 
 import math
 
 import numpy as np
 
 from .model import Parameters
-from .path import compiled
+from .path import Data, approximate, compiled, whiten
+
+
+def log_likelihood(
+    parameters: Parameters, data: Data, particles: int, rng: np.random.Generator
+) -> float:
+    """Return the log of an unbiased estimate of p(returns | parameters)."""
+    days = len(data.returns)
+    # The approximation's own likelihood, found at the reference, where its density is exact.
+    white, height = whiten(parameters, data, data.reference)
+    gaussian = height + (white @ white - days * math.log(2 * math.pi)) / 2
+    chain = approximate(parameters, data, data.reference, 0, days)
+    return gaussian + _log_correction(parameters, data, chain, particles, rng)
 
 
 @compiled
-def log_likelihood(
-    parameters: Parameters, returns: np.ndarray, particles: int, rng: np.random.Generator
+def _log_correction(
+    parameters: Parameters, data: Data, chain: np.ndarray, particles: int, rng: np.random.Generator
 ) -> float:
-    """Return the log of an unbiased estimate of p(returns | parameters)."""
     mu, phi, sigma, rho = parameters
-    # Each particle is the mean of the day's log variance, given the days before.
-    means, spread = np.full(particles, mu), sigma
-    weights, next_means = np.empty(particles), np.empty(particles)
+    _, reference, shocks = data
+    # Each particle is a deviation from the reference, on the day in hand and on the day after.
+    deviations, following = np.empty(particles), np.zeros(particles)
+    cumulative = np.empty(particles)
     total = 0.0
-    for observed in returns:
+    for t in range(len(chain) - 1, -1, -1):
         weight_sum = 0.0
         for particle in range(particles):
-            level = means[particle] + spread * rng.standard_normal()
-            shock = observed * math.exp(-level / 2)
-            weight_sum += math.exp(-(level + shock**2) / 2)
-            weights[particle] = weight_sum
-            next_means[particle] = mu + phi * (level - mu) + rho * sigma * shock
-        if weight_sum == 0:
-            return -math.inf
-        total += math.log(weight_sum / particles / math.sqrt(2 * math.pi))
+            deviation = chain[t, 0] + chain[t, 1] * following[particle]
+            deviation += chain[t, 2] * rng.standard_normal()
+            shock, linear = shocks[t] * math.exp(-deviation / 2), shocks[t] * (1 - deviation / 2)
+            excess = shock**2 - shocks[t] ** 2 * (1 - deviation + deviation**2 / 2)
+            if t + 1 < len(chain):
+                expected = mu + phi * (reference[t] + deviation - mu)
+                step = (reference[t + 1] + following[particle] - expected) / sigma
+                excess += ((step - rho * shock) ** 2 - (step - rho * linear) ** 2) / (1 - rho**2)
+            weight_sum += math.exp(-excess / 2)
+            deviations[particle], cumulative[particle] = deviation, weight_sum
+        total += math.log(weight_sum / particles)
         offset, parent = rng.random(), 0
         for particle in range(particles):  # systematic resampling
             target = weight_sum * (particle + offset) / particles
-            while parent < particles - 1 and weights[parent] < target:
+            while parent < particles - 1 and cumulative[parent] < target:
                 parent += 1
-            means[particle] = next_means[parent]
-        spread = sigma * math.sqrt(1 - rho**2)
+            following[particle] = deviations[parent]
     return total

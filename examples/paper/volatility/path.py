@@ -48,7 +48,7 @@ def log_density(
 
 
 @compiled
-def _approximate(
+def approximate(
     parameters: Parameters, data: Data, path: np.ndarray, start: int, stop: int
 ) -> np.ndarray:
     """Approximate path[start:stop], given the rest of the path, as a Gaussian chain.
@@ -117,7 +117,7 @@ def _whitened_density(
 @compiled
 def whiten(parameters: Parameters, data: Data, path: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the whitened path and log p(returns, whitened path), less constants."""
-    chain = _approximate(parameters, data, path, 0, len(path))
+    chain = approximate(parameters, data, path, 0, len(path))
     white = _whiten(chain, data.reference, path, 0)
     return white, _whitened_density(parameters, data, chain, path)
 
@@ -126,7 +126,7 @@ def whiten(parameters: Parameters, data: Data, path: np.ndarray) -> tuple[np.nda
 def colour(parameters: Parameters, data: Data, white: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the path behind a whitened path, and the same density as `whiten`."""
     path = np.empty(len(white))
-    chain = _approximate(parameters, data, path, 0, len(path))
+    chain = approximate(parameters, data, path, 0, len(path))
     _colour(chain, data.reference, white, path, 0)
     return path, _whitened_density(parameters, data, chain, path)
 
@@ -140,7 +140,7 @@ def redraw(
     # A random first block moves the seams from sweep to sweep.
     start, stop = 0, min(1 + int(block * rng.random()), len(path))
     while start < len(path):
-        chain = _approximate(parameters, data, path, start, stop)
+        chain = approximate(parameters, data, path, start, stop)
         white = _whiten(chain, data.reference, path, start)
         partner, candidate = np.empty(len(white)), np.empty(len(white))
         floor = log_density(parameters, data.returns, path, start, stop) + math.log(rng.random())

@@ -8,6 +8,7 @@ from .particle_filter import log_likelihood
 from .sampler import PAPER_PRIOR, Sampler, State, tune
 
 FILTERS = 20
+PARTICLES = 500
 
 
 def leverage_score(sampler: Sampler, state: State, paths: int) -> float:
@@ -45,7 +46,7 @@ def log_marginal_likelihood(
     leverage: bool,
     prior: Prior = PAPER_PRIOR,
 ) -> Estimate:
-    """Apply Chib's identity. Each of the particle filters has as many particles as `draws`."""
+    """Apply Chib's identity at the centre of the sampler's proposal."""
     sampler, start = tune(returns, rng, leverage=leverage, prior=prior)
     proposal = sampler.proposal
     point = proposal.centre
@@ -62,7 +63,9 @@ def log_marginal_likelihood(
         for path in sampler.paths(State(point, start.path), draws)
     ]
     ordinate = log_ordinate(proposal.log_density(point), np.array(arrivals), np.array(departures))
-    filters = [log_likelihood(Parameters.at(point), returns, draws, rng) for _ in range(FILTERS)]
+    filters = [
+        log_likelihood(Parameters.at(point), sampler.data, PARTICLES, rng) for _ in range(FILTERS)
+    ]
     likelihood = log_mean_exp(np.array(filters), independent=True)
     return likelihood + Estimate(prior.log_density(point)) - ordinate
 
