@@ -133,6 +133,7 @@ class State:
     def add_chain(self, name: ChainName, chain: Chain) -> None:
         if not self.chains:
             self.until_check = _FEWEST_STEPS_BETWEEN_CHECKS * chain.walkers
+        self.passed = False  # the last check knew nothing of this chain
         # A fixed order makes the result independent of which chain arrived first.
         chains = {**self.chains, name: chain}
         self.chains = {n: chains[n] for n in sorted(chains, key=lambda n: (isinstance(n, str), n))}
@@ -184,7 +185,7 @@ class State:
         if self.contrasts is not None and other.contrasts is not None:
             is_same = self.contrasts.signature == other.contrasts.signature
         else:
-            is_same = self.hypothesis._record() == other.hypothesis._record()
+            is_same = self.hypothesis._is_same(other.hypothesis)
             if self.names and other.names and list(self.names.shapes) != list(other.names.shapes):
                 raise ValueError("cannot merge streams whose parameters have different names")
         if not is_same:

@@ -71,7 +71,8 @@ class Tolerance(StopRule):
         return max(self.nse or 0.0, (self.relative or 0.0) * statistic)
 
     def _growth(self, analysis: Analysis) -> float:
-        ratio = analysis.nse / self._tolerance(analysis.df + analysis.wald)
+        error = max(analysis.nse, analysis.least_error)
+        ratio = error / self._tolerance(analysis.df + analysis.wald)
         return ratio * ratio
 
     def _reason(self, analysis: Analysis) -> str:

@@ -38,7 +38,7 @@ def spoiled(rows, row, value):
         ("extend", spoiled(300_000, 299_999, -np.inf), "'b' is infinite .* in draw 300699"),
         ("extend", spoiled(5, 3, 1e200), "too large to square"),
         ("extend", np.zeros(3), "expected shape"),
-        ("extend", [[0, 0, 0], [0, 0]], "expected shape"),
+        ("extend", [[0, 0, 0], [0, 0]], "row 1 has 2 values, but row 0 has 3"),
         ("extend", {"a": np.zeros(4), "b": np.zeros(5)}, "'b' has shape"),
         ("update_ensemble", np.zeros((4, 3)), "chain 0 is plain"),
     ],

@@ -91,6 +91,16 @@ def test_a_function_is_passed_again(tmp_path, x):
     assert through_pickle(stream, tmp_path).result() == stream.result()
 
 
+def test_a_bare_function_stays_vectorized(tmp_path, x):
+    def first(draws):
+        return draws[:, 0]
+
+    fed(x[:-1], bw.Hypothesis.function(first, vectorized=True)).save(tmp_path / "run")
+    stream = bw.WaldStream.load(tmp_path / "run", hypothesis=first)
+    stream.update(x[-1])
+    assert stream.result().statistic == pytest.approx(oracles.statistic(x[:, 0]))
+
+
 def test_copies_are_independent(x):
     stream = fed(x[:700])
     before = stream.result()

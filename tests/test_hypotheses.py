@@ -202,3 +202,19 @@ def test_the_limit_on_restrictions(rng, nse, limit):
     for too_wide in (x, np.zeros((1, 100_000))):
         with pytest.raises(ValueError, match="limit"):
             result_of(too_wide, nse=nse)
+
+
+def test_names_counted_from_one_do_not_index_an_array(x):
+    with pytest.raises(ValueError, match=r"has 'b\[0\]', counting from 0"):
+        result_of({"b": x[:, :3]}, "b[1] = 0", names=["b[1]", "b[2]", "b[3]"])
+    assert_tests(result_of({"b": x[:, :2]}, "b[1] = 0", names=["b[0]", "b[1]"]), x[:, 1])
+
+
+def test_vectors_pair_by_index_and_not_by_column(x):
+    result = result_of(x[:, :4], "a = b", names=["a[2]", "a[10]", "b[10]", "b[2]"])
+    assert_tests(result, x[:, 0] - x[:, 3], x[:, 1] - x[:, 2])
+
+
+def test_a_table_with_any_named_column_is_read_by_name(x):
+    table = pytest.importorskip("pandas").DataFrame(x[:, :3], columns=["b", "a", 0])
+    assert_tests(result_of(table, "a = 0", names=["a", "b", "c"]), x[:, 1])

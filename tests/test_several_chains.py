@@ -74,6 +74,14 @@ def test_ensembles_merge(rng):
     assert stream.done
 
 
+class Column:
+    def __init__(self, position):
+        self.position = position
+
+    def read(self, draw):
+        return draw[self.position]
+
+
 def scaled(factor):
     return bw.Hypothesis.function(lambda draw: factor * draw[0] - 1)
 
@@ -88,6 +96,7 @@ def scaled(factor):
         (bw.Hypothesis.function(np.sin), bw.Hypothesis.function(np.cos), {}),
         (bw.Hypothesis.function(np.sum), bw.Hypothesis.function(np.max), {}),
         (scaled(1), scaled(2), {}),
+        (bw.Hypothesis.function(Column(0).read), bw.Hypothesis.function(Column(1).read), {}),
     ],
 )
 def test_different_tests_do_not_merge(chains, ours, theirs, options):
@@ -110,8 +119,9 @@ def test_a_stream_does_not_merge_with_itself(chains):
         stream.merge(stream)
 
 
-def test_chains_from_one_seed_are_reported(chains):
-    stream = sequential([chains[0], chains[2], chains[0][:8_500]], stop=ANY_NSE)
+@pytest.mark.parametrize("length", [9_000, 8_000, 300])
+def test_chains_from_one_seed_are_reported(chains, length):
+    stream = sequential([chains[0], chains[2], chains[0][:length]], stop=ANY_NSE)
     assert message(stream.result(), "duplicate-chains").startswith("chains 0 and 2 ")
     assert not stream.done
 
@@ -165,3 +175,26 @@ def test_a_reading_thread_always_sees_a_whole_prefix(rng, nse):
     for draws, result in prefixes.items():
         assert result.statistic == pytest.approx(oracles.statistic(x[:draws]), rel=1e-10)
     assert stream.result().statistic == result_of(x).statistic
+
+
+def test_a_chain_still_in_its_burn_in_holds_back_the_stop(chains):
+    result = sequential(chains[:2], burn_in=1_000, stop=ANY_NSE).result()
+    assert "no draw of chain 1" in message(result, "too-few-draws")
+    assert not result.done
+
+
+def test_a_new_chain_does_not_inherit_a_stop(chains):
+    stream = fed(chains[0], stop=ANY_NSE)
+    assert stream.done
+    assert not stream.update(chains[1][0], chain=1)
+
+
+def test_an_empty_stream_does_not_take_on_another_function(chains):
+    with pytest.raises(ValueError, match="cannot merge"):
+        bw.WaldStream(scaled(1)).merge(fed(chains[0], scaled(2)))
+
+
+def test_a_function_of_parameters_in_another_order_does_not_merge(chains):
+    stream = fed(chains[0], scaled(1), names=["a", "b"])
+    with pytest.raises(ValueError, match="cannot merge"):
+        stream.merge(fed(chains[1], scaled(1), names=["b", "a"]))

@@ -204,3 +204,40 @@ def test_the_nse_does_not_vanish_when_the_mean_crosses_the_null(rng):
 def test_healthy_runs_stay_quiet_and_stop(kind, make, burn_in):
     results = [pooled(make(rng), kind, burn_in=burn_in, stop=ANY_NSE) for rng in generators(100)]
     assert sum(not result.done for result in results) <= 2
+
+
+def test_a_transient_that_many_walkers_share_leaves_no_bias_at_the_stop():
+    decay = 5 * np.exp(-np.arange(7_000) / 500).reshape(-1, 1, 1)
+    errors = []
+    for rng in generators(12):
+        stream = bw.WaldStream("x = 0", stop=bw.Tolerance(0.3), burn_in="auto")
+        stop = first_stop(stream, 3 + ar(rng, 0.9, 7_000, 32, 1) + decay, "walkers")
+        errors.append((stop.wald - 9) / stop.nse)
+    assert abs(np.mean(errors)) < 3 / np.sqrt(len(errors))
+
+
+@pytest.mark.parametrize(
+    "store", [np.float32, np.vectorize(lambda value: float(f"{value:.6g}"))], ids=["f4", "text"]
+)
+@pytest.mark.parametrize("concentration", [2e3, 1e5])
+def test_a_tight_simplex_is_singular_despite_rounding(rng, store, concentration):
+    simplex = store(rng.dirichlet([concentration] * 3, 2_000))
+    assert codes(never_stopped(simplex, hypothesis="x = 0.33")) == ["singular"]
+
+
+@pytest.mark.parametrize("nse", ["newey-west", "paper"])
+def test_a_fixed_lag_nse_that_vanishes_at_the_null_stops_nothing(nse):
+    for rng in generators(5):  # the true error is 2e-4 at the end
+        never_stopped(ar(rng, 0.5, 20_000), stop=bw.Tolerance(1e-4), nse=nse)
+
+
+@lanes
+def test_lanes_of_random_walks_are_told_why(rng, kind):
+    result = never_stopped(rng.normal(size=(10_000, 32, 1)).cumsum(axis=0), kind)
+    assert "improper" in message(result, "drift")
+
+
+@lanes
+def test_a_rare_indicator_is_not_stuck(kind):
+    for rng in generators(10):
+        assert "stuck" not in codes(pooled(rng.random((1_000, 32, 1)) < 0.01, kind))

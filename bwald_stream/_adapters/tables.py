@@ -1,8 +1,11 @@
 """Split a DataFrame of draws into its chains."""
 
+import re
+import warnings
 from typing import Any
 
 CHAIN_COLUMNS = ("chain", ".chain", "chain__", "chain_id", "chain_idx")
+WEIGHT_COLUMN = re.compile(r"\.?(?:(?:sample|importance)[-_. ]?)?(?:weights?|multiplicity)_*", re.I)
 _DRAW_KEYS = ("draw", ".iteration", ".draw", "iter__", "draw__")
 
 
@@ -20,6 +23,13 @@ def chains_of_table(table: Any) -> dict[Any, Any]:
     if not table.columns.is_unique:
         twice = table.columns[table.columns.duplicated()][0]
         raise ValueError(f"the columns' names must differ, but {twice!r} occurs more than once")
+    for name in table.columns:
+        if WEIGHT_COLUMN.fullmatch(str(name)):
+            warnings.warn(
+                f"the column {name!r} is taken as a parameter. If it counts how many draws each "
+                "row stands for, repeat the rows first, or read the file with feed_files",
+                stacklevel=5,
+            )
     key = next((key for key in CHAIN_COLUMNS if _column(table, key) is not None), None)
     if key is None:
         return {0: _parameters(table, [])}

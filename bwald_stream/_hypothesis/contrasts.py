@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -129,7 +130,21 @@ class FormulaContrasts(Contrasts):
             if others:
                 raise ValueError(f"{label!r} should be one number, but holds {len(others) + 1}")
             found.append(first)
+        for variable in {parameter.variable for parameter in found}:
+            self._check_numbering(variable, namespace)
         return _group(found, namespace)
+
+    def _check_numbering(self, variable: str, fed: Namespace) -> None:
+        """Refuse an array whose elements, counted from 0, are not those that were named."""
+        for element in (0, math.prod(fed.shapes[variable]) - 1):
+            label = fed.label(Parameter(variable, element))
+            try:
+                self.namespace.find(label)
+            except ValueError:
+                raise ValueError(
+                    f"the draw has {label!r}, counting from 0, but the stream's names do not; "
+                    "feed an array, or leave out names="
+                ) from None
 
 
 class FunctionContrasts(Contrasts):
@@ -151,7 +166,9 @@ class FunctionContrasts(Contrasts):
         self.labels = (name,) if df == 1 else tuple(f"{name}[{i}]" for i in range(df))
         self.values = np.array(values)
         self.description = description
-        self.signature = (SameFunction(g), *values.tolist())
+        # g reads an array by position, so the order of its names matters.
+        order = None if namespace.source == "mapping" else list(namespace.shapes.items())
+        self.signature = (SameFunction(g), order, *values.tolist())
         self.numbers_per_draw = max(df, namespace.size)
         self._g = g
         self._vectorized = vectorized

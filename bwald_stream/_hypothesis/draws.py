@@ -182,6 +182,10 @@ def as_batch(draws: Any, layout: Layout, size: int | None) -> Batch:
         )
     if values.dtype.kind == "c":
         raise TypeError("the draws are complex; test their real and imaginary parts separately")
+    if values.dtype == object and values.ndim == layout.axes == 1:
+        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in values]
+        for row in np.flatnonzero(np.diff(lengths))[:1] + 1:
+            raise ValueError(f"row {row} has {lengths[row]} values, but row 0 has {lengths[0]}")
     given = values.shape
     if values.ndim == layout.axes and (size in (None, 1) or given == (0,)):
         values = values.reshape(*given, size or 1)  # a lone parameter needs no axis of its own
@@ -210,9 +214,9 @@ def as_mapping(draws: Any, layout: Layout) -> Mapping[str, Any] | None:
         return draws
     if hasattr(draws, "keys"):  # pandas: reading it by position would ignore its labels
         keys = list(draws.keys())
-        is_labelled = bool(keys) and all(isinstance(key, str) for key in keys)
+        is_labelled = any(isinstance(key, str) for key in keys)
         if is_labelled and np.ndim(draws) > layout.axes:
-            return {key: draws[key] for key in keys}
+            return {str(key): draws[key] for key in keys}
     return None
 
 

@@ -15,6 +15,7 @@ from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts
 from .draws import Batch, MappingBatch
 from .expansion import depends_on_lengths, expand
 from .grammar import parse
+from .identity import SameFunction
 from .names import Namespace, Parameter
 from .rank import check_written, independent_rows
 
@@ -101,6 +102,10 @@ class Hypothesis:
     def _restore(self, namespace: Namespace, df: int) -> Contrasts:
         """Resolve the hypothesis without a draw. Only a function needs to be told ``df``."""
         raise NotImplementedError
+
+    def _is_same(self, other: Hypothesis) -> bool:
+        """Compare two hypotheses as they were written."""
+        return self._record() == other._record()
 
     def _record(self) -> dict[str, Any]:
         """Describe the hypothesis in JSON's types, for `from_record`."""
@@ -251,8 +256,12 @@ class _Function(Hypothesis):
             namespace, self._g, self._vectorized, values, self._name, str(self)
         )
 
+    def _is_same(self, other: Hypothesis) -> bool:
+        is_same_g = isinstance(other, _Function) and SameFunction(self._g) == SameFunction(other._g)
+        return is_same_g and super()._is_same(other)
+
     def _record(self) -> dict[str, Any]:
-        return {"kind": "function", "value": self._value.tolist()}
+        return {"kind": "function", "value": self._value.tolist(), "vectorized": self._vectorized}
 
 
 def as_hypothesis(hypothesis: object) -> Hypothesis:
@@ -270,9 +279,10 @@ def from_record(record: Mapping[str, Any], supplied: object = None) -> Hypothesi
     """Rebuild a saved hypothesis. A function cannot be saved, so it must be ``supplied``."""
     if supplied is not None:
         if record["kind"] == "function" and callable(supplied):
-            return _Function(supplied, record["value"], vectorized=False)
+            return _Function(supplied, record["value"], record["vectorized"])
         hypothesis = as_hypothesis(supplied)
-        if hypothesis._record() != record:
+        either_way = {"vectorized": None}
+        if hypothesis._record() | either_way != dict(record) | either_way:
             raise ValueError(f"the checkpoint tests another hypothesis than '{hypothesis}'")
         return hypothesis
     if record["kind"] == "function":

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from numbers import Number
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,10 @@ def _parts(value: Any) -> list[Any] | None:
         return [value.co_code, value.co_names, value.co_consts]
     if isinstance(value, FunctionType):
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        captured += [value.__globals__.get(name) for name in value.__code__.co_names]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, captured]
+    if isinstance(value, MethodType):
+        return [value.__func__, getattr(value.__self__, "__dict__", None)]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if callable(value) and not hasattr(value, "__name__"):

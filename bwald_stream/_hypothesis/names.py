@@ -119,6 +119,9 @@ class Namespace:
             family, index = _split(variable)
             if index:
                 families.setdefault(family, []).append((index, variable))
+        for members in families.values():  # so that "a = b" pairs like indices
+            if all(_INTEGER.fullmatch(part) for index, _ in members for part in index):
+                members.sort(key=lambda member: list(map(int, member[0])))
         return families
 
     def _elements(self, variable: str) -> list[Parameter]:
@@ -152,6 +155,8 @@ class Namespace:
         for spelling in (name, _split(name)[0]):
             if nearest := difflib.get_close_matches(spelling.casefold(), candidates, 1, 0.5):
                 return f"did you mean {candidates[nearest[0]]!r}?"
+        if not self.shapes:
+            return "the draws have no name in common"
         shown = ", ".join(map(repr, itertools.islice(self.shapes, 10)))
         return f"the names are {shown}{', ...' if len(self.shapes) > 10 else ''}"
 

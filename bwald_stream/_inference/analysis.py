@@ -44,6 +44,8 @@ class Analysis:
     ----------
     ess : float
         The least effective sample size of a contrast's mean.
+    least_error : float
+        The error that T has even where the mean is on the null, and a fixed-lag NSE is zero.
     bias : float
         The expected upward bias of T.
     root_error : float
@@ -61,6 +63,7 @@ class Analysis:
     wald: float = math.nan
     nse: float = math.nan
     ess: float = math.nan
+    least_error: float = math.nan
     bias: float = math.nan
     root_error: float = math.nan
     growth: float = math.nan
@@ -86,6 +89,9 @@ def analyse(summaries: Mapping[int | str, Summary], question: Question) -> Analy
     analysis = Analysis(
         df, question.critical_wald, moments.mean, moments.cov, int(moments.n_draws), burnt + cut
     )
+    if len(chains) < len(summaries):
+        waiting = [f"chain {name!r}" for name in summaries if name not in chains]
+        analysis.problems.append(problems.still_in_burn_in(waiting))
     if transient is not None:
         needed = transient.blocks * window.slot
         remedy = None if question.burn_in is None else question.burn_in + needed
@@ -118,21 +124,21 @@ def _settle(
     chains: list[Summary], question: Question
 ) -> tuple[Window, Fit, Floats, Transient | None]:
     """Cut until no transient is left. A large one hides a smaller, so this may repeat."""
-    window = Window(chains)
+    window, unfinished = Window(chains), None
     cuts_left = _MOST_CUTS if question.burn_in is None else 0
     while True:
         moments = fit(window.cells, question.null_values)
         series = block_sums(window.cells, moments, question.critical_wald)
-        timeline = window.timeline(series[:INFLUENCE])
-        if not cuts_left:
-            break
-        if (transient := find_transient(*timeline, _BIAS_WORTH_CUTTING)) is None:
-            return window, moments, series, None
-        shorter = Window(chains, window.cut + transient.blocks * window.slot)
-        if shorter.dropped == window.dropped:
-            break
-        window, cuts_left = shorter, cuts_left - 1
-    return window, moments, series, find_transient(*timeline, _BIAS_WORTH_REPORTING)
+        if unfinished is not None:
+            return window, moments, series, unfinished
+        least_bias = _BIAS_WORTH_CUTTING if cuts_left else _BIAS_WORTH_REPORTING
+        transient = find_transient(*window.timeline(series[:INFLUENCE]), least_bias)
+        if transient is None or not cuts_left:
+            return window, moments, series, transient
+        window = Window(chains, window.cut + transient.blocks * window.slot)
+        cuts_left -= 1
+        if window.cut > max(chain.steps for chain in chains) // 2:
+            unfinished = transient  # what is left of it may be too faint to see
 
 
 def _compare_lanes(
@@ -194,6 +200,7 @@ def _measure(analysis: Analysis, wald: float, errors: list[float]) -> list[float
     second_order = 2 * sum(error * error for error in of_means[:df])
     analysis.wald = wald
     analysis.nse = math.sqrt(errors[INFLUENCE] + second_order)
+    analysis.least_error = math.sqrt(second_order)
     analysis.ess = 1 / max(*of_means[:df], tiny)
     analysis.bias = sum(of_means[:df]) + wald * (df + 1) * max(of_variances) / 2
     here = errors[INFLUENCE] / (4 * wald) if wald > 0 else of_means[df]

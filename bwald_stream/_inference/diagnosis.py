@@ -22,7 +22,7 @@ _FEWEST_IN_LANE = 25
 _FEWEST_IN_BATCHES = 300  # less than for a mean, because this estimate is noisy
 _BATCHES = 32
 # A random walk shows fewer effective draws than these, however long it runs.
-_SETTLED, _SETTLED_IN_CHAIN = 15, 5
+_SETTLED, _SETTLED_IN_LANE = 17, 3
 _WILD_SHARE = 0.1
 
 
@@ -61,7 +61,7 @@ def degeneracy(fit: Fit, window: Window, labels: tuple[str, ...]) -> list[Proble
         problems.underflow(labels[i]) for i in np.flatnonzero((fit.inverse_sd == 0) & is_tiny)
     ]
     if fit.relation.any():
-        involved = np.flatnonzero(np.abs(fit.relation) > 1e-6 * np.abs(fit.relation).max())
+        involved = np.flatnonzero(np.abs(fit.relation) > 1e-3 * np.abs(fit.relation).max())
         found.append(problems.singular([labels[i] for i in involved]))
     return found
 
@@ -74,7 +74,7 @@ def shortage(
     ``ess`` holds the effective draws of the means, then those of the variances.
     """
     df = len(labels)
-    lanes = sum(chain.walkers for chain in window.chains)
+    lanes = window.lanes
     steps = max(chain.steps for chain in window.chains)
     mean, variance = min(ess[: df + 1]), min(ess[df + 1 :])
     for_means = _required_ess(df, _FEWEST_FOR_MEAN)
@@ -112,7 +112,7 @@ def wandering(ess: list[float], window: Window, labels: tuple[str, ...]) -> Prob
     """Tell of a mean that has hardly gained effective draws, as in a random walk."""
     steps = min(chain.steps for chain in window.chains)
     slowest = min(range(len(labels)), key=ess.__getitem__)
-    if steps >= 1_000 and ess[slowest] < _SETTLED + _SETTLED_IN_CHAIN * len(window.chains):
+    if steps >= 1_000 and ess[slowest] < _SETTLED + _SETTLED_IN_LANE * window.lanes:
         return problems.wandering(describe(slowest, labels), steps)
     return None
 

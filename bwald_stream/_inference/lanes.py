@@ -17,6 +17,8 @@ _SIGNIFICANT = 5.0  # standard errors
 _MATTERS = 0.5  # the shift that it causes, in standard errors of the pooled mean
 _FROZEN_STEPS = 50
 _FROZEN_SHARE = 0.25
+_FROZEN_BY_CHANCE = 1e-6
+_FEWEST_MOVES = 8  # for two chains to agree by more than chance
 
 
 class Outlier(NamedTuple):
@@ -51,23 +53,42 @@ def compare(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, O
 
 def find_frozen(cells: Floats, bounds: Integers, df: int) -> list[Frozen]:
     """List the lanes in which a contrast has stood still for the last part of the run."""
-    still = np.zeros((len(bounds) - 1, 2), dtype=np.int64)
-    if not _count_still(cells, bounds, df, still):
+    still = np.zeros((df, len(bounds) - 1), dtype=np.int64)
+    if not _count_still(cells, bounds, still):
         return []
-    return [Frozen(lane, *found) for lane, found in enumerate(still.tolist()) if found[1]]
+    found = []
+    for contrast, blocks in enumerate(still):
+        # A rare event's indicator often stands still, in every lane and all along.
+        mean, squares = cells[:, 1 + contrast], cells[:, 1 + df + contrast * (contrast + 3) // 2]
+        pauses = np.count_nonzero((squares[1:] == 0) & (mean[1:] == mean[:-1])) - blocks.sum()
+        chance = max(pauses, 0) / max(len(cells) - blocks.sum(), 1)
+        for lane in np.flatnonzero(blocks >= _FROZEN_SHARE * np.diff(bounds)).tolist():
+            steps = int(cells[bounds[lane + 1] - blocks[lane] : bounds[lane + 1], 0].sum())
+            if steps >= _FROZEN_STEPS and chance ** blocks[lane] < _FROZEN_BY_CHANCE:
+                found.append(Frozen(lane, contrast, steps))
+    return found
 
 
 def find_twins(tables: list[BlockTable]) -> tuple[int, int] | None:
-    """Return two chains of like length that agree, and vary, as far as both have come."""
-    openings: dict[bytes, int] = {}
+    """Return two chains whose first contrast takes the same course, as far as both have come."""
+    span = max(_FEWEST_MOVES, *(table.block_length for table in tables))
+
+    def course(table: BlockTable, spans: int) -> Floats:
+        blocks = span // table.block_length
+        means: Floats = table.cells[: spans * blocks, 0, 1].reshape(spans, blocks).sum(axis=1)
+        return means / blocks
+
+    openings: dict[str, int] = {}
     for later, table in enumerate(tables):
-        if table.steps > _FROZEN_STEPS:
-            earlier = openings.setdefault(table.cells[:_FROZEN_STEPS].tobytes(), later)
-            if earlier < later:
-                first, second = tables[earlier].filled, table.filled
-                shared = min(len(first), len(second)) - 1
-                if (first[:shared] == second[:shared]).all() and (first[:shared] != first[0]).any():
-                    return earlier, later
+        if table.steps < _FEWEST_MOVES * span:
+            continue
+        earlier = openings.setdefault(f"{course(table, 1)[0]:.10g}", later)
+        if earlier < later:
+            spans = min(tables[earlier].steps, table.steps) // span
+            first, second = course(tables[earlier], spans), course(table, spans)
+            moves = np.count_nonzero(np.diff(first))
+            if moves >= _FEWEST_MOVES and np.abs(first - second).max() < 1e-6 * np.ptp(first):
+                return earlier, later
     return None
 
 
@@ -119,20 +140,19 @@ def _most_distant(
 
 
 @kernel()
-def _count_still(cells: Floats, bounds: Integers, df: int, still: Integers) -> bool:
+def _count_still(cells: Floats, bounds: Integers, still: Integers) -> bool:
+    """Count each contrast's last blocks of one value in each lane. Tell if any are many."""
+    df, lanes = still.shape
     found = False
-    for lane in range(len(bounds) - 1):
+    for lane in range(lanes):
         first, last = bounds[lane], bounds[lane + 1] - 1
         for i in range(df):
             diagonal = 1 + df + i * (i + 3) // 2
-            block, steps = last, 0.0
+            block = last
             while block >= first and cells[block, diagonal] == 0:
                 if cells[block, 1 + i] != cells[last, 1 + i]:
                     break
-                steps += cells[block, 0]
                 block -= 1
-            is_long = last - block >= _FROZEN_SHARE * (last - first + 1)
-            if is_long and steps >= _FROZEN_STEPS and steps > still[lane, 1]:
-                still[lane, 0], still[lane, 1] = i, int(steps)
-                found = True
+            still[i, lane] = last - block
+            found |= last - block >= _FROZEN_SHARE * (last - first + 1)
     return found

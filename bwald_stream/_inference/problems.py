@@ -45,6 +45,10 @@ def too_few_effective(quantity: str, ess: float, needed: float, lanes: str) -> P
     )
 
 
+def still_in_burn_in(chains: Sequence[str]) -> Problem:
+    return Problem("too-few-draws", f"the burn-in leaves no draw of {_listing(chains)}; run longer")
+
+
 def wandering(quantity: str, steps: int) -> Problem:
     return Problem(
         "drift",
@@ -56,7 +60,9 @@ def wandering(quantity: str, steps: int) -> Problem:
 def transient(quantity: str, burn_in: int | None) -> Problem:
     """``burn_in`` is a count that would do, or None if the burn-in is already automatic."""
     if burn_in is None:
-        return Problem("drift", f"{quantity} is still drifting after half the run; run longer")
+        return Problem(
+            "drift", f"{quantity} drifts for more than half of the run so far; run longer"
+        )
     return Problem(
         "drift",
         f"{quantity} differs between the start of the run and the rest; "

@@ -8,6 +8,8 @@ from .._jit import Floats, kernel
 
 # A contrast that others predict to this share of its variance is taken as dependent.
 _SINGULAR = 1e-10
+# So is one predicted to this share, if rounding to six digits would explain the rest.
+_NEARLY_SINGULAR, _SIX_DIGITS = 1e-6, 5e-6
 _SMALLEST_VARIANCE = 1e-280
 _RESOLUTION = 8 * np.finfo(np.float64).eps
 
@@ -45,7 +47,7 @@ def fit(cells: Floats, null_values: Floats) -> Fit:
     cov, precision, whitener = np.zeros((df, df)), np.zeros((df, df)), np.zeros((df, df))
     count = _pool(cells, mean, cov, np.zeros(cells.shape[1]), np.empty((df + 1, len(cells))))
     _scale(mean, cov, null_values, inverse_sd)
-    rank = _whiten(cov, inverse_sd, whitener, relation)
+    rank = _whiten(mean + null_values, cov, inverse_sd, whitener, relation)
     wald = _solve(whitener, mean, precision, gradient)
     return Fit(count, mean, cov, inverse_sd, precision, gradient, relation, wald, rank == df)
 
@@ -91,7 +93,9 @@ def _scale(mean: Floats, cov: Floats, null_values: Floats, inverse_sd: Floats) -
 
 
 @kernel(reorder_sums=True)
-def _whiten(cov: Floats, inverse_sd: Floats, whitener: Floats, relation: Floats) -> int:
+def _whiten(
+    level: Floats, cov: Floats, inverse_sd: Floats, whitener: Floats, relation: Floats
+) -> int:
     """Invert the Cholesky factor by Gram-Schmidt, skipping dependent rows. Return the rank."""
     df = len(inverse_sd)
     rank = 0
@@ -109,7 +113,10 @@ def _whiten(cov: Floats, inverse_sd: Floats, whitener: Floats, relation: Floats)
             unexplained -= correlation * correlation
             for j in range(k + 1):
                 row[j] -= correlation * whitener[k, j]
-        if unexplained > _SINGULAR:
+        rounding = 0.0
+        for j in range(i + 1):
+            rounding += (_SIX_DIGITS * row[j] * level[j]) ** 2
+        if unexplained > max(_SINGULAR, min(_NEARLY_SINGULAR, rounding)):
             rank += 1
             for j in range(i + 1):
                 row[j] /= np.sqrt(unexplained)

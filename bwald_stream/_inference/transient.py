@@ -11,6 +11,8 @@ _FEWEST_BLOCKS = 16
 _SIGNIFICANT = 5.0  # standard errors
 _OPENING = 1 / 32  # of the run; a lone wild block after it is a tail, not a transient
 _MARGIN = 1.25  # a transient's tail outlasts the point where it sinks into the noise
+# The bias still to come, in standard errors, at two points that time its decay.
+_LARGE_BIAS, _SMALL_BIAS = 12.0, 3.0
 
 
 class Transient(NamedTuple):
@@ -24,8 +26,9 @@ def find_transient(series: Floats, counts: Floats, least_bias: float) -> Transie
     """Compare every leading stretch of each row with the later half of the run.
 
     A stretch counts if it differs significantly, and shifts the whole run's mean by
-    ``least_bias`` standard errors or more. Its end is where the rest has the least squared
-    standard error (White's MSER rule).
+    ``least_bias`` standard errors or more. Its end is past where the rest has the least
+    squared standard error (White's MSER rule), and past where a steady decay would leave
+    a fifth of a standard error. It may lie beyond the half.
     """
     blocks = len(counts)
     if blocks < _FEWEST_BLOCKS:
@@ -37,7 +40,7 @@ def find_transient(series: Floats, counts: Floats, least_bias: float) -> Transie
     later = np.array([half, blocks])
     centred, means = recentre(series, counts, later)
     row, end = _scan(series, counts, half, means, long_run(centred, later), least_bias)
-    return None if row < 0 else Transient(row, min(half, round(_MARGIN * end)))
+    return None if row < 0 else Transient(row, end)
 
 
 @kernel()
@@ -62,7 +65,8 @@ def _scan(
         # Like Student's t, ask for more when few independent blocks gave the variance.
         free = (len(counts) - half) * independent / max(correlated, independent)
         bar = (_SIGNIFICANT * (1 + 10 / free)) ** 2 * per_draw
-        least = least_bias**2 * per_draw * (early_count + later_count)
+        squared_error = per_draw * (early_count + later_count)
+        least = least_bias**2 * squared_error
         mean = later_means[row, 0]
         total = spike = count = largest = 0.0
         for block in range(half):
@@ -81,6 +85,7 @@ def _scan(
             worst_row, worst_excess = row, largest
 
         total, squares, count, best, best_end = 0.0, 0.0, 0.0, np.inf, 1
+        large_until = small_until = 0
         for block in range(len(counts) - 1, 0, -1):
             gap = series[row, block] - mean * counts[block]
             total += gap
@@ -89,5 +94,10 @@ def _scan(
             error = (squares - total * total / count) / count**2
             if block <= half and error <= best:
                 best, best_end = error, block
-        end = max(end, best_end)
+            if block <= half and total * total > _SMALL_BIAS**2 * squared_error:
+                small_until = max(small_until, block)
+                if total * total > _LARGE_BIAS**2 * squared_error:
+                    large_until = max(large_until, block)
+        decayed = small_until + 2 * (small_until - large_until)
+        end = max(end, int(_MARGIN * best_end + 0.5), decayed)
     return worst_row, end

@@ -43,6 +43,11 @@ class Window:
         self.counts = self.cells[:, 0].copy()
         self.bounds = np.array([0, *itertools.accumulate(map(len, parts))], dtype=np.int64)
 
+    @property
+    def lanes(self) -> int:
+        """The number of plain chains and walkers."""
+        return sum(chain.walkers for chain in self.chains)
+
     def timeline(self, series: Floats) -> tuple[Floats, Floats]:
         """Add the chains' series, and their counts, over common slots of time."""
         if len(self.chains) == 1:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .._adapters.tables import WEIGHT_COLUMN
 from .._jit import Floats
 from .batch import NUMBERS_IN_BATCH, Batch
 from .lines import read_blocks
@@ -16,7 +17,6 @@ from .request import Request
 from .schema import WHITESPACE, Schema
 from .source import Source
 
-_WEIGHT = re.compile(r"\.?(?:(?:sample|importance)[-_. ]?)?(?:weights?|multiplicity)_*", re.I)
 _LOG_WEIGHT = re.compile(r"\.?(?:log|ln)[-_. ]?(?:weights?|wt)_*", re.I)
 _MOST_REPEATS = 10**9
 _IF_A_PARAMETER = "if the column is a parameter, pass --weights none"
@@ -28,7 +28,7 @@ def find_column(source: Source, names: Sequence[str], request: Request) -> str |
         if named not in names:
             raise source.error(f"there is no column {named!r} to take the weights from")
         return named
-    found = [name for name in names if _WEIGHT.fullmatch(name) or _LOG_WEIGHT.fullmatch(name)]
+    found = [name for name in names if WEIGHT_COLUMN.fullmatch(name) or _LOG_WEIGHT.fullmatch(name)]
     if request.weights == "none" or not found:
         return None
     if len(found) > 1:

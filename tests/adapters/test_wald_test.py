@@ -134,3 +134,9 @@ def test_bad_tables_are_refused_with_the_cause(table):
         bw.wald_test(table.assign(chain=table.chain.where(table.index != 5)), "a = 0")
     with pytest.raises(ValueError, match="'a' is NaN in draw 5 of chain 1"):
         bw.wald_test(table.assign(a=table.a.where(table.index != 305)), "a = 0")
+
+
+def test_a_weight_column_is_not_ignored_in_silence(rng):
+    table = pytest.importorskip("pandas").DataFrame({"a": rng.normal(size=50), "weight": 2})
+    with pytest.warns(UserWarning, match="repeat the rows first"):
+        bw.wald_test(table, "a = 0")

@@ -9,7 +9,6 @@ import pytest
 from chain_files import (
     NULL,
     assert_used,
-    feed_files,
     make_draws,
     rows,
     run,
@@ -31,7 +30,7 @@ def chain(tmp_path, monkeypatch):
 
 
 def test_it_prints_the_result(chain, capsys):
-    expected = feed_files(chain, bw.WaldStream(NULL))
+    expected = bw.feed_files(chain, bw.WaldStream(NULL))
     assert run(capsys, "test", chain, "--null", NULL) == (0, f"{expected}\n", "")
 
 
@@ -47,8 +46,8 @@ def test_it_prints_the_result(chain, capsys):
 def test_options_reach_the_stream(tmp_path, capsys, words, options):
     path = write(tmp_path / "chain.csv", "a,b\n" + rows(DRAWS[:50] + 40) + rows(DRAWS))
     _, out, _ = run(capsys, "test", path, "--null", NULL, "--json", *words.split())
-    assert strict_json(out) == feed_files(path, bw.WaldStream(NULL, **options)).to_dict()
-    assert strict_json(out) != feed_files(path, bw.WaldStream(NULL)).to_dict()
+    assert strict_json(out) == bw.feed_files(path, bw.WaldStream(NULL, **options)).to_dict()
+    assert strict_json(out) != bw.feed_files(path, bw.WaldStream(NULL)).to_dict()
 
 
 def test_options_reach_the_readers(tmp_path, capsys):
@@ -158,7 +157,7 @@ def test_standard_input_and_an_ascii_terminal(tmp_path):
         capture_output=True,
         check=True,
     )
-    expected = str(feed_files(write(tmp_path / "chain.csv", text), bw.WaldStream("β = 0")))
+    expected = str(bw.feed_files(write(tmp_path / "chain.csv", text), bw.WaldStream("β = 0")))
     expected = expected.replace("± NSE  ", "+/- NSE").replace("±", "+/-").replace("β", r"\u03b2")
     assert done.stdout.decode("ascii").splitlines() == expected.splitlines()
 

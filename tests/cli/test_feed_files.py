@@ -10,7 +10,6 @@ import pytest
 from chain_files import (
     NULL,
     assert_used,
-    feed_files,
     make_draws,
     read,
     rows,
@@ -33,14 +32,14 @@ def paths(tmp_path):
 
 
 def test_each_file_is_a_chain_whose_columns_go_by_name(paths):
-    result = feed_files(paths, bw.WaldStream(NULL, burn_in=50))
+    result = bw.feed_files(paths, bw.WaldStream(NULL, burn_in=50))
     assert_used(result, np.vstack([FIRST[50:], SECOND[50:]]))
     assert result.nse == pytest.approx(bw.wald_test([FIRST, SECOND], "x = 0", burn_in=50).nse)
 
 
 def test_a_group(paths):
     group = bw.WaldGroup({"b": bw.WaldStream("b = 1"), "product": bw.WaldStream("a * b = 0")})
-    results = feed_files(paths, group)
+    results = bw.feed_files(paths, group)
     assert_used(results["b"], BOTH[:, 1] - 1)
     assert_used(results["product"], BOTH.prod(axis=1))
 
@@ -62,8 +61,8 @@ def test_given_names_do_not_relabel_a_header(paths):
 def test_a_stop_rule_is_judged_on_all_the_draws(tmp_path):
     path = write(tmp_path / "chain.csv", "a,b\n" + rows(make_draws(20_000)))
     nse = read(path).nse
-    assert feed_files(path, bw.WaldStream(NULL, stop=bw.Tolerance(1.001 * nse))).done
-    assert not feed_files(path, bw.WaldStream(NULL, stop=bw.Tolerance(0.999 * nse))).done
+    assert bw.feed_files(path, bw.WaldStream(NULL, stop=bw.Tolerance(1.001 * nse))).done
+    assert not bw.feed_files(path, bw.WaldStream(NULL, stop=bw.Tolerance(0.999 * nse))).done
 
 
 def test_a_problem_names_the_file(tmp_path):
@@ -83,19 +82,19 @@ def test_a_file_never_counts_twice(paths, tmp_path):
     with pytest.raises(ValueError, match="given twice"):
         read([paths[0], tmp_path / "link.csv"])
     stream = bw.WaldStream(NULL)
-    feed_files(paths[0], stream)
+    bw.feed_files(paths[0], stream)
     with pytest.raises(ValueError, match="has its draws already"):
-        feed_files(paths, stream)
+        bw.feed_files(paths, stream)
 
 
 def test_a_refusal_leaves_the_stream_as_it_was(paths, tmp_path):
     stream = bw.WaldStream(NULL)
-    feed_files(paths[0], stream)
+    bw.feed_files(paths[0], stream)
     before = stream.result()
     with pytest.raises(ValueError, match="line 3"):
-        feed_files([paths[1], write(tmp_path / "bad.csv", "a,b\n1,2\n3,NA\n")], stream)
+        bw.feed_files([paths[1], write(tmp_path / "bad.csv", "a,b\n1,2\n3,NA\n")], stream)
     assert stream.result() == before
-    assert_used(feed_files(paths[1], stream), BOTH)
+    assert_used(bw.feed_files(paths[1], stream), BOTH)
 
 
 @pytest.mark.parametrize(
