@@ -14,7 +14,7 @@ from scipy import stats
 
 import bwald_stream as bw
 import synthetic
-from synthetic import Tape, autoregression
+from synthetic import SLOW_AND_FAST_TIMES, Tape, autoregression
 from tables import markdown
 from trials import Cell, tutorial_length
 
@@ -46,7 +46,11 @@ PLANS = [
     Plan(Cell("AR(0.9)", autoregression(0.9), 3, 7.81, 25_000)),
     Plan(Cell("AR(0.5)", autoregression(0.5), 20, 31.4, 30_000), SHIFTS),
     Plan(Cell("AR(0.5)", autoregression(0.5), 20, 280, 30_000)),
-    Plan(Cell("slow and fast", synthetic.slow_and_fast, 1, 3.84, 25_000), SHIFTS, True),
+    Plan(
+        Cell("slow and fast", synthetic.slow_and_fast, 1, 3.84, 25_000, False, SLOW_AND_FAST_TIMES),
+        SHIFTS,
+        True,
+    ),
     Plan(Cell("skewed", synthetic.skewed, 1, 3.84, 10_000), SHIFTS),
     Plan(Cell("t(8)", synthetic.student_t8, 1, 3.84, 8_000), SHIFTS),
     Plan(Cell("Metropolis", synthetic.metropolis, 3, 3.84, 15_000), SHIFTS, True),

@@ -24,6 +24,10 @@ def autoregression(phi: float, lanes: int = 1) -> Process:
     return lambda rng, m, start: _recursion(rng, phi, (lanes, m), start)
 
 
+# Autocorrelation times of the mean and the variance. ArviZ understates the first by a sixth.
+SLOW_AND_FAST_TIMES = 1 + 2 * 0.1 * 0.99 / 0.01, 1 + 2 * 0.1**2 * 0.99**2 / (1 - 0.99**2)
+
+
 def slow_and_fast(rng: np.random.Generator, m: int, start: float) -> Advance:
     """Mix white noise with a tenth, by variance, of AR(0.99)."""
     slow = _recursion(rng, 0.99, (1, m), start / 0.1**0.5)

@@ -22,6 +22,7 @@ class Cell:
     wald: float
     steps: int
     is_ensemble: bool = False
+    exact_times: tuple[float, float] | None = None  # of the mean and the variance, if Gaussian
 
     @property
     def truth(self) -> float:
@@ -70,7 +71,10 @@ class Cell:
         return float(np.ravel(arviz.mcse(series.T))[0])
 
     def true_error(self) -> float:
-        """Estimate the error of a fixed-length run, offline, from runs ten times as long."""
+        """Return the error of a fixed-length run: exactly, or offline from ten longer runs."""
+        if self.exact_times is not None:
+            of_mean, of_variance = self.exact_times
+            return ((4 * self.wald * of_mean + 2 * self.wald**2 * of_variance) / self.steps) ** 0.5
         errors = [self.offline_nse(self.tape([0, run]), 10 * self.steps) for run in range(10)]
         return float(np.sqrt(10 * np.mean(np.square(errors))))
 
