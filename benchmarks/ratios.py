@@ -22,7 +22,7 @@ def race(pair: Pair, seconds: float) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=8, help="for each pair (default: 8)")
+    parser.add_argument("--seconds", type=float, default=12, help="for each pair (default: 12)")
     parser.add_argument("--only", default="", metavar="TEXT", help="workloads that mention TEXT")
     options = parser.parse_args()
     rows = []

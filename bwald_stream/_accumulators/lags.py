@@ -11,16 +11,20 @@ doing so keeps the fourth moments accurate at any offset, scale or correlation.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._jit import Floats, kernel
+from .._jit import Floats, Integers, inlined, kernel
 
 MAX_RESTRICTIONS = 50
 MAX_LAGS = 1_000
 
-_ROWS_AT_ONCE = 4_096
+_NUMBERS_AT_ONCE = 1 << 17
+_FEWEST_ROWS_AT_ONCE = 1_024
+# BLAS is slow on a few long rows, so their products are taken here, while they are in cache.
+_LARGEST_WITHOUT_BLAS, _STEPS_IN_TILE = 21, 256
 _FRAME_FITS_WITHIN = 100.0  # standard deviations
 _TINY = 1e-145
 
@@ -61,7 +65,8 @@ class LagSums:
     def absorbed(self, contrasts: Floats, walkers: int) -> LagSums:
         """Return the sums with ``contrasts``, of shape (df, steps * walkers), added."""
         sums = self
-        columns = max(1, _ROWS_AT_ONCE // walkers) * walkers
+        rows = max(_FEWEST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // len(self.totals))
+        columns = max(1, rows // walkers) * walkers
         for start in range(0, contrasts.shape[1], columns):
             sums = sums._with_piece(contrasts[:, start : start + columns], walkers)
         return sums
@@ -77,7 +82,7 @@ class LagSums:
         if linear:
             form[0] += s
             form[:, 0] += s
-        rows, columns = np.tril_indices(len(form))
+        rows, columns = _triangle(len(form))
         weights = form[rows, columns] * np.where(rows == columns, 1.0, 2.0)
         overhanging = np.cumsum((self.ring @ weights)[::-1])
         total = weights @ self.outer @ weights + overhanging @ overhanging
@@ -90,12 +95,15 @@ class LagSums:
         if self.steps >= 2 * self.framed_at or not fits:
             sums = self._reframed(contrasts)
             whitened = sums._whiten(contrasts)
-        ring, totals = sums.ring.copy(), sums.totals.copy()
+        ring, totals, outer = sums.ring.copy(), sums.totals.copy(), sums.outer.copy()
         steps = whitened.shape[1] // walkers
-        windows, z = np.empty((len(totals), steps)), np.empty(len(ring) + steps)
-        _moving_sums(whitened, np.ones(whitened.shape[1]), ring, totals, windows, z)
-        outer = windows @ windows.T
-        outer += sums.outer
+        is_small = len(totals) <= _LARGEST_WITHOUT_BLAS
+        tile = _STEPS_IN_TILE if is_small else steps
+        windows = np.empty((len(totals), tile))
+        scratch = np.ones(tile * walkers), np.empty(len(ring) + tile)
+        _accumulate(whitened, walkers, ring, totals, windows, outer, is_small, *scratch)
+        if not is_small:
+            outer += windows @ windows.T
         return replace(sums, ring=ring, outer=outer, totals=totals, steps=self.steps + steps)
 
     def _whiten(self, contrasts: Floats) -> Floats:
@@ -104,7 +112,7 @@ class LagSums:
     def _reframed(self, contrasts: Floats) -> LagSums:
         """Move to the frame of all the draws so far, ``contrasts`` included."""
         df = len(self.anchor)
-        rows, columns = np.tril_indices(df + 1)
+        rows, columns = _triangle(df + 1)
         old = np.empty((df + 1, df + 1))
         old[rows, columns] = old[columns, rows] = self.totals
         origin = self.anchor if self.steps else contrasts[:, 0]
@@ -128,6 +136,11 @@ class LagSums:
         return replace(framed, ring=ring, outer=outer, totals=totals, framed_at=self.steps)
 
 
+@functools.cache
+def _triangle(size: int) -> tuple[Integers, Integers]:
+    return np.tril_indices(size)
+
+
 def _frame(covariance: Floats) -> tuple[Floats, Floats]:
     """Return a square root of the covariance and its inverse, even if it is singular."""
     scale = np.sqrt(np.maximum(np.diag(covariance), _TINY**2))
@@ -137,18 +150,50 @@ def _frame(covariance: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel(reorder_sums=True)
+def _accumulate(
+    whitened: Floats,
+    walkers: int,
+    ring: Floats,
+    totals: Floats,
+    windows: Floats,
+    outer: Floats,
+    add_products: bool,
+    ones: Floats,
+    z: Floats,
+) -> None:
+    """Fill ``windows`` tile by tile, and perhaps add each tile's products to ``outer``."""
+    size, tile = windows.shape
+    for first in range(0, whitened.shape[1], tile * walkers):
+        steps = min(tile, (whitened.shape[1] - first) // walkers)
+        _moving_sums(whitened, first, steps, walkers, ring, totals, windows, ones, z)
+        for i in range(size if add_products else 0):
+            for k in range(i + 1):
+                product = 0.0
+                for step in range(steps):
+                    product += windows[i, step] * windows[k, step]
+                outer[i, k] = outer[k, i] = outer[i, k] + product
+
+
+@inlined
 def _moving_sums(
-    whitened: Floats, ones: Floats, ring: Floats, totals: Floats, windows: Floats, z: Floats
+    whitened: Floats,
+    first: int,
+    steps: int,
+    walkers: int,
+    ring: Floats,
+    totals: Floats,
+    windows: Floats,
+    ones: Floats,
+    z: Floats,
 ) -> None:
     """Write the moving sums of z that end at each step, and advance the ring and totals."""
-    df, lags, steps = whitened.shape[0], ring.shape[0], windows.shape[1]
-    walkers = whitened.shape[1] // steps
+    df, lags = whitened.shape[0], ring.shape[0]
     fresh = z[lags:]
     entry = 0
     for i in range(df + 1):
-        left = whitened[i - 1] if i else ones
+        left = whitened[i - 1, first:] if i else ones
         for k in range(i + 1):
-            right = whitened[k - 1] if k else ones
+            right = whitened[k - 1, first:] if k else ones
             for lag in range(lags):
                 z[lag] = ring[lag, entry]
             if walkers == 1:
@@ -165,9 +210,14 @@ def _moving_sums(
                 window[step] = fresh[step]
                 total += fresh[step]
             totals[entry] += total
-            for lag in range(lags):
+            for lag in range(0, lags - 4, 5):  # five lags for each pass over the window
+                a, b, c, d, e = z[lag:], z[lag + 1 :], z[lag + 2 :], z[lag + 3 :], z[lag + 4 :]
+                for step in range(steps):
+                    window[step] += a[step] + b[step] + c[step] + d[step] + e[step]
+            for lag in range(lags // 5 * 5, lags):
                 earlier = z[lag:]
                 for step in range(steps):
                     window[step] += earlier[step]
+            for lag in range(lags):
                 ring[lag, entry] = z[steps + lag]
             entry += 1
