@@ -4,31 +4,33 @@ import argparse
 import time
 import timeit
 
+import numpy as np
+
 from tables import duration, markdown
 from workloads import PAIRS, Pair
 
 
-def race(pair: Pair, seconds: float) -> tuple[float, float]:
-    """Return each side's best time for a unit. They take turns, to share any disturbance."""
+def race(pair: Pair, seconds: float) -> np.ndarray:
+    """Return each round's two times for a unit. The sides take turns, to share any disturbance."""
     ours, peer = pair.ours(), pair.peer()
     ours()  # compiles
     times = []
     deadline = time.monotonic() + seconds
-    while len(times) < 2 or time.monotonic() < deadline:
+    while len(times) < pair.fewest_rounds or time.monotonic() < deadline:
         times.append((timeit.timeit(ours, number=1), timeit.timeit(peer, number=1)))
-    ours_best, peer_best = map(min, zip(*times, strict=True))
-    return ours_best / pair.units, peer_best / pair.peer_units
+    return np.divide(times, (pair.units, pair.peer_units))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=12, help="for each pair (default: 12)")
+    parser.add_argument("--seconds", type=float, default=8, help="for each pair (default: 8)")
     parser.add_argument("--only", default="", metavar="TEXT", help="workloads that mention TEXT")
     options = parser.parse_args()
     rows = []
     for pair in (pair for pair in PAIRS if options.only in pair.work):
-        ours, peer = race(pair, options.seconds)
-        ratio = peer / ours
+        times = race(pair, options.seconds)
+        ours, peer = np.median(times, axis=0)
+        ratio = np.median(times[:, 1] / times[:, 0])
         rows.append(
             {
                 "work": pair.work,

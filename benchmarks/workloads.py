@@ -18,7 +18,6 @@ NEVER = bw.Tolerance(1e-12)  # checked as any rule is, and never met
 MILLION = 10**6
 UPDATES = 20_480
 READS = 512
-EMCEE_STEPS = 1_000
 MONITORED_STEPS = 20_000
 
 
@@ -32,6 +31,7 @@ class Pair(NamedTuple):
     target: str
     units: int = 1
     peer_units: int = 1
+    fewest_rounds: int = 2  # a ratio near 1 needs many
 
 
 @cache
@@ -131,14 +131,12 @@ def new_sampler() -> tuple[emcee.EnsembleSampler, np.ndarray]:
     return sampler, draws(4)[:32] - 1
 
 
-def attached_emcee() -> Callable[[], object]:
-    return lambda: bw.run_emcee(
-        *new_sampler(), bw.WaldStream("x = 1", stop=NEVER), max_steps=EMCEE_STEPS
-    )
+def attached_emcee(steps: int) -> Callable[[], object]:
+    return lambda: bw.run_emcee(*new_sampler(), bw.WaldStream("x = 1", stop=NEVER), max_steps=steps)
 
 
-def bare_emcee() -> Callable[[], object]:
-    return lambda: emcee.EnsembleSampler.run_mcmc(*new_sampler(), EMCEE_STEPS)
+def bare_emcee(steps: int) -> Callable[[], object]:
+    return lambda: emcee.EnsembleSampler.run_mcmc(*new_sampler(), steps)
 
 
 @cache
@@ -179,14 +177,18 @@ PAIRS = [
     ),
     Pair("`update`, then `result()`", read, "`arviz.mcse`", arviz_mcse, "2,000", READS),
     Pair("512 draws, then `result()`", partial(read, 512), "`arviz.mcse`", arviz_mcse, "", READS),
-    Pair(
-        "`run_emcee`, a step",
-        attached_emcee,
-        "bare emcee",
-        bare_emcee,
-        "0.95",
-        EMCEE_STEPS,
-        EMCEE_STEPS,
+    *(
+        Pair(
+            f"`run_emcee`, a step of {steps:,}",
+            partial(attached_emcee, steps),
+            "bare emcee",
+            partial(bare_emcee, steps),
+            "0.95",
+            steps,
+            steps,
+            rounds,
+        )
+        for steps, rounds in ((1_000, 100), (5_000, 50))
     ),
     Pair("watching 20,000 emcee steps", our_checks, "τ every 100 steps", tutorial_checks, "100"),
 ]

@@ -18,7 +18,7 @@ from .common import (
     refuse_options,
 )
 
-_FIRST_PIECE = 500
+_FIRST_PIECE = 1_000
 _REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}
 
 

@@ -57,7 +57,7 @@ def test_stops_early_under_a_huge_cap_on_the_chain_that_emcee_would_draw():
     assert_stopped_by_rule(result)
     chain = sampler.get_chain()
     assert_tests_exactly(result, chain[50:, :, 0], chain[50:, :, 2])
-    assert sampler.iteration > 500, "the run should span several pieces of storage"
+    assert sampler.iteration > 1_000, "the run should span several pieces of storage"
     assert np.array_equal(chain, unbroken_chain(sampler.iteration))
 
 
