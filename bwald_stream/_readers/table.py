@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,6 +18,9 @@ from .request import Request
 from .schema import Schema
 from .source import Source
 from .stan import END_OF_WARM_UP
+
+_SUMMARY = re.compile(r"(?:mean|average|median|sum|total|sd|std|stdev|min|max|count)[.:]?", re.I)
+_LONGEST_SUMMARY = 16  # rows
 
 
 def read_table(
@@ -74,6 +78,8 @@ class _Table:
                 self._source.note(
                     f"line {block.numbers[-1]} has no line end, but was read as whole"
                 )
+        if not self._names[0]:
+            self._refuse_summary(block)
         columns = self._cells.numbers(block, self._numeric)
         repeats = columns.pop(self._weight) if self._weight else None
         batch = Batch(columns, *self._chains(block))
@@ -81,6 +87,16 @@ class _Table:
             yield from [batch] if repeats is None else weights.repeat(batch, repeats)
         except BadCellError as bad:
             raise self._error(str(bad), block, bad.index, str(self._weight)) from None
+
+    def _refuse_summary(self, block: Block) -> None:
+        """Look among the last row names for the totals that a spreadsheet puts under its data."""
+        last = block.part(max(len(block) - _LONGEST_SUMMARY, 0), len(block))
+        labels, owners = self._cells.labels(last, "", 0)
+        for row, owner in enumerate(owners):
+            if _SUMMARY.fullmatch(labels[owner]):
+                raise self._source.error(
+                    f"the row {labels[owner]!r} is a summary, not a draw", int(last.numbers[row])
+                )
 
     def _chains(self, block: Block) -> tuple[list[str], NDArray[np.intp] | None]:
         if self._chain is None:

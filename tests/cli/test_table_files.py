@@ -242,3 +242,10 @@ def test_a_chain_column_separates_chains(tmp_path, column, labels):
     assert_used(result, draws)
     assert result.nse == pytest.approx(apart.nse, rel=1e-9)
     assert result.nse != pytest.approx(bw.wald_test(draws, "x = 0").nse, rel=1e-9)
+
+
+@pytest.mark.parametrize("summary", [FRAME.agg(["mean"]), FRAME.describe()])
+def test_summary_rows_under_row_names_are_not_draws(tmp_path, summary):
+    path = write(tmp_path / "chain.csv", pd.concat([FRAME, summary]).to_csv())
+    with pytest.raises(ValueError, match=f"line {len(FRAME) + 2}: the row .* is a summary"):
+        read(path)
