@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from ._arguments import positive_number
 from ._inference.analysis import Analysis
@@ -27,6 +27,13 @@ class StopRule(ABC):
 
     def __and__(self, other: StopRule) -> StopRule:
         return _Combined("&", self, other) if isinstance(other, StopRule) else NotImplemented
+
+    def __bool__(self) -> NoReturn:
+        # Python's "and" and "or" would drop one of the two rules in silence.
+        raise TypeError(
+            "a stop rule is neither true nor false: combine rules with | and &, not 'or' and "
+            "'and', and read stream.done to see whether one is met"
+        )
 
     @abstractmethod
     def _growth(self, analysis: Analysis) -> float:

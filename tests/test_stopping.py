@@ -133,3 +133,10 @@ def test_the_history_is_bounded_and_true(x):
 def test_bad_rules(build):
     with pytest.raises((ValueError, TypeError)):
         build()
+
+
+def test_and_and_or_cannot_drop_a_rule_in_silence():
+    with pytest.raises(TypeError, match=r"combine rules with \| and &"):
+        bw.WaldStream("x = 0", stop=bw.Decision() and bw.Tolerance(0.1))
+    with pytest.raises(TypeError, match=r"combine rules with \| and &"):
+        bw.WaldStream("x = 0", stop=(bw.Decision() & bw.Tolerance(1)) or bw.Tolerance(0.1))
