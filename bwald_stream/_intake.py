@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from ._accumulators.chain import Chain
+from ._dataframes import check_one_chain
 from ._hypothesis.contrasts import Contrasts
 from ._hypothesis.draws import ArrayBatch, BadValueError, Batch, Layout, MappingBatch, as_batch
 from ._jit import Floats
@@ -19,6 +20,8 @@ _NUMBERS_IN_PIECE = 1 << 17
 
 def feed(states: list[State], draws: Any, layout: Layout, chain: object) -> None:
     """Give the draws to every one of ``states``, or, on an error, to none."""
+    if layout is Layout.DRAWS:
+        check_one_chain(draws)
     intakes = [_Intake(state, draws, layout, chain) for state in states]
     may_fail = any(intake.may_fail for intake in intakes)
     savepoints = [intake.savepoint() for intake in intakes] if may_fail else []

@@ -66,6 +66,24 @@ def test_a_refused_first_call_does_not_fix_the_shape_or_open_a_chain(rng, rows):
     assert stream.result() == result_of(x)
 
 
+@pytest.mark.parametrize("form", ["column", "index", "series"])
+def test_a_table_of_several_chains_is_not_read_as_one(rng, form):
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame({"a": rng.normal(1, size=900), "chain": np.arange(900) % 3})
+    if form != "column":
+        table = table.set_index("chain")
+    draws = table["a"] if form == "series" else table
+    stream = bw.WaldStream("a = 0", names=["a"])
+    for test in (stream, bw.WaldGroup({"a": stream})):
+        with pytest.raises(ValueError, match="'chain' puts these rows in 3 chains"):
+            test.extend(draws)
+    for chain, rows in draws.groupby("chain"):
+        stream.extend(rows, chain=chain)
+    pooled = bw.wald_test(table["a"].to_numpy().reshape(300, 3).T[..., None], "x = 0")
+    assert stream.result().n_draws == 900
+    assert stream.result().nse == pytest.approx(pooled.nse)
+
+
 def test_a_bad_walker_is_named(rng):
     stream = bw.WaldStream("a = b = 0", names=NAMES)
     stream.extend_ensemble(rng.normal(size=(9, 8, 3)))

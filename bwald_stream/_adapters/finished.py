@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._dataframes import chains_of_table, is_table
 from .._hypothesis.hypothesis import Hypothesis
 from .._result import WaldResult
 from .._stream import WaldStream
 from .common import conclude, judge_all_draws
 from .emcee import name_parameters
 from .labelled import Labels, chain_of, is_from_emcee, walkers_of
-from .tables import chains_of_table, is_table
 
 _LAYOUTS = (None, "draws", "chains", "ensemble")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from .._adapters.tables import CHAIN_COLUMNS
+from .._dataframes import CHAIN_COLUMNS
 from . import weights
 from .batch import Batch, Batches
 from .cells import Cells

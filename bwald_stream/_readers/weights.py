@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._adapters.tables import WEIGHT_COLUMN
+from .._dataframes import WEIGHT_COLUMN
 from .._jit import Floats
 from .batch import NUMBERS_IN_BATCH, Batch
 from .lines import read_blocks

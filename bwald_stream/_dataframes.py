@@ -30,8 +30,7 @@ def chains_of_table(table: Any) -> dict[Any, Any]:
                 "row stands for, repeat the rows first, or read the file with feed_files",
                 stacklevel=5,
             )
-    key = next((key for key in CHAIN_COLUMNS if _column(table, key) is not None), None)
-    if key is None:
+    if (key := _chain_key(table)) is None:
         return {0: _parameters(table, [])}
 
     # A model may have a parameter called "draw", but it would not be in whole numbers.
@@ -48,8 +47,23 @@ def chains_of_table(table: Any) -> dict[Any, Any]:
     return chains
 
 
+def check_one_chain(draws: Any) -> None:
+    """Refuse a table of several chains, whose NSE would be wrong if it were read as one."""
+    if not hasattr(draws, "iloc") or (key := _chain_key(draws)) is None:
+        return
+    if (count := _column(draws, key).nunique()) > 1:
+        raise ValueError(
+            f"{key!r} puts these rows in {count:,} chains, but extend takes one; feed each with "
+            "its own chain=, or give the whole table to wald_test"
+        )
+
+
+def _chain_key(table: Any) -> str | None:
+    return next((key for key in CHAIN_COLUMNS if _column(table, key) is not None), None)
+
+
 def _column(table: Any, name: str) -> Any:
-    if name in table.columns:
+    if table.ndim == 2 and name in table.columns:
         return table[name]
     return table.index.get_level_values(name) if name in table.index.names else None
 
