@@ -32,7 +32,7 @@ class StopRule(ABC):
         # Python's "and" and "or" would drop one of the two rules in silence.
         raise TypeError(
             "a stop rule is neither true nor false: combine rules with | and &, not 'or' and "
-            "'and', and read stream.done to see whether one is met"
+            "'and'; use 'is None' to see whether one is set, and stream.done whether it is met"
         )
 
     @abstractmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import functools
 import math
+import operator
 import re
 from collections.abc import Callable, Sequence
 from typing import NoReturn, TypeVar
@@ -77,10 +78,10 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
     options.command = words[split + 1 :]
     if "--" in words and not options.command:
         parser.error("a command must follow --")
-    tolerance, risk = options.tolerance, options.risk
-    options.stop = tolerance | risk if tolerance and risk else tolerance or risk
-    if options.stop is None:
+    rules = [rule for rule in (options.tolerance, options.risk) if rule is not None]
+    if not rules:
         parser.error("give a stop rule: --tolerance, --risk or both")
+    options.stop = functools.reduce(operator.or_, rules)
     return options
 
 
