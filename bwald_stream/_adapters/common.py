@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeVar, cast
 
+from .._arguments import whole_number
 from .._display.monitor import Monitor
 from .._group import WaldGroup
 from .._hypothesis.draws import BadValueError
@@ -42,6 +43,17 @@ def members(stream: object) -> list[WaldStream]:
 def draws_fed(stream: object) -> int:
     result = members(stream)[0].result()
     return result.n_draws + result.n_discarded
+
+
+class Tally:
+    """What each test held when a run began. Ctrl-C may come before all have the last step."""
+
+    def __init__(self, stream: object) -> None:
+        self._held = [(member, draws_fed(member)) for member in members(stream)]
+
+    def short_of(self, drawn: int) -> list[WaldStream]:
+        """List the tests that have since been given fewer than ``drawn`` draws."""
+        return [member for member, held in self._held if draws_fed(member) < held + drawn]
 
 
 def offer_names(stream: object, *candidates: Sequence[str]) -> None:
@@ -84,6 +96,11 @@ def refuse_options(options: Mapping[str, object], reasons: Mapping[str, str]) ->
     for option, reason in reasons.items():
         if option in options:
             raise TypeError(f"{option} cannot be given here: {reason}")
+
+
+def chain_count(sample_options: Mapping[str, object]) -> int:
+    chains = sample_options.get("chains")
+    return whole_number("chains", 4 if chains is None else chains, minimum=1)
 
 
 def monitored(stream: object, progress: bool) -> contextlib.AbstractContextManager[object]:

@@ -8,11 +8,10 @@ import numpy as np
 from .._arguments import whole_number
 from .common import (
     Outcome,
+    Tally,
     Target,
     cap_reached,
     conclude,
-    draws_fed,
-    members,
     monitored,
     offer_names,
     refuse_options,
@@ -62,8 +61,7 @@ def run_emcee(
     start = _last_state(sampler) if start is None else start
     name_parameters(stream, sampler)
 
-    fed_before = [draws_fed(member) for member in members(stream)]
-    stored_before = sampler.iteration
+    tally, stored_before = Tally(stream), sampler.iteration
     state, steps = None, 0
     with monitored(stream, progress):
         try:
@@ -74,8 +72,8 @@ def run_emcee(
         except KeyboardInterrupt:
             if sampler.iteration > stored_before:
                 steps, state = sampler.iteration - stored_before, sampler.get_last_sample()
-            for member, before in zip(members(stream), fed_before, strict=True):
-                if state is not None and draws_fed(member) < before + steps * sampler.nwalkers:
+            if state is not None:
+                for member in tally.short_of(steps * sampler.nwalkers):
                     member.update_ensemble(state.coords)
             raise
         finally:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._arguments import whole_number
-from .common import Outcome, Target, cap_reached, conclude, draws_fed, members, monitored
+from .common import Outcome, Tally, Target, cap_reached, conclude, monitored
 
 SamplerState = TypeVar("SamplerState")
 
@@ -43,8 +43,7 @@ def run_gibbs(
         The last state, from which another call can go on.
     """
     max_draws = whole_number("max_draws", max_draws, minimum=1)
-    fed_before = [draws_fed(member) for member in members(stream)]
-    sweeps = 0
+    tally, sweeps = Tally(stream), 0
     with monitored(stream, progress):
         try:
             done = stream.done
@@ -55,8 +54,7 @@ def run_gibbs(
                     raise TypeError("step returned None; it must return the new state")
                 done = stream.update(extract(state) if extract else state) and stream.done
         except KeyboardInterrupt:
-            for member, before in zip(members(stream), fed_before, strict=True):
-                if draws_fed(member) < before + sweeps:
-                    member.update(extract(state) if extract else state)
+            for member in tally.short_of(sweeps):
+                member.update(extract(state) if extract else state)
             raise
     return conclude(stream, cap_reached("max_draws", max_draws)), state

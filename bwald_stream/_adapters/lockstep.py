@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from .common import Target
+from .common import INTERRUPTED, Target, cap_reached
 
 # A feed has a fixed cost, so rounds lengthen with the run, up to this share of it.
 _ROUND_SHARE = 0.02
@@ -46,6 +46,10 @@ class Lockstep:
                 if feed_round(self.stream, read(stretch)):
                     return True
         return False
+
+    def ending(self, max_draws: int) -> str:
+        """Say what ended the run, if the stream did not."""
+        return cap_reached("max_draws", max_draws) if self.length == max_draws else INTERRUPTED
 
 
 def feed_round(stream: Target[object], chains: Iterable[Any]) -> bool:

@@ -14,10 +14,9 @@ import numpy as np
 from .._arguments import whole_number
 from .._extras import require
 from .common import (
-    INTERRUPTED,
     Outcome,
     Target,
-    cap_reached,
+    chain_count,
     conclude,
     monitored,
     refuse_options,
@@ -76,8 +75,7 @@ def run_nutpie(
     refuse_used(stream)
     if not hasattr(model, "n_dim"):
         raise TypeError("model must be compiled first, as by nutpie.compile_pymc_model(model)")
-    chains = sample_options.get("chains")
-    chains = whole_number("chains", 4 if chains is None else chains, minimum=1)
+    chains = chain_count(sample_options)
     ours = {"draws": max_draws, "chains": chains, "cores": chains, "save_warmup": True}
     options = {"progress_bar": False} | sample_options | ours
     keeps_warmup = sample_options.get("save_warmup", True)
@@ -96,8 +94,8 @@ def run_nutpie(
             if follower.length:
                 attach_draws(failure, _cut(follower.data, follower.length, keeps_warmup))
             raise
-    reason = cap_reached("max_draws", max_draws) if follower.length == max_draws else INTERRUPTED
-    return conclude(stream, reason), _cut(follower.data, follower.length, keeps_warmup)
+    result = conclude(stream, follower.ending(max_draws))
+    return result, _cut(follower.data, follower.length, keeps_warmup)
 
 
 class _Follower(Lockstep):

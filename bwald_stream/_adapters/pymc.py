@@ -9,10 +9,9 @@ from typing import Any
 from .._arguments import whole_number
 from .._extras import require
 from .common import (
-    INTERRUPTED,
     Outcome,
     Target,
-    cap_reached,
+    chain_count,
     conclude,
     monitored,
     refuse_options,
@@ -59,8 +58,7 @@ def run_pymc(
     refuse_options(sample_options, _REFUSED)
     _refuse_deaf_samplers(pm, sample_options)
     refuse_used(stream)
-    chains = sample_options.get("chains")
-    chains = whole_number("chains", 4 if chains is None else chains, minimum=1)
+    chains = chain_count(sample_options)
     follower = TraceFollower(stream, chains, sample_options.get("idata_kwargs") or {})
     own_callback = sample_options.get("callback")
     failures: list[Exception] = []
@@ -91,8 +89,7 @@ def run_pymc(
     if failures:
         attach_draws(failures[0], data)
         raise failures[0]
-    is_capped = follower.length == max_draws
-    return conclude(stream, cap_reached("max_draws", max_draws) if is_capped else INTERRUPTED), data
+    return conclude(stream, follower.ending(max_draws)), data
 
 
 def pymc_callback(stream: Target[object], *, chains: int) -> Callable[[Any, Any], None]:
