@@ -14,7 +14,7 @@ import numpy as np
 from .._jit import Floats
 from .batch import NUMBERS_IN_BATCH, Batch, Batches
 from .cells import Cells
-from .lines import Blocks, Line, read_blocks
+from .lines import Blocks, Line, read_blocks, read_rows
 from .request import Request
 from .schema import SAMPLE_ROWS, WHITESPACE, Schema, is_integer
 from .source import Source
@@ -125,11 +125,10 @@ def _span(text: str) -> _Span | None:
 
 def _read_index(index: Source, encoding: str | None) -> list[_Span]:
     spans: list[_Span] = []
-    for block in filter(None, read_blocks(index, encoding)):
-        for number, text in block.first_rows(len(block)):
-            if (span := _span(text)) is None:
-                raise index.error("expected a CODA index's name, first row and last row", number)
-            spans.append(span)
+    for number, text in read_rows(index, encoding):
+        if (span := _span(text)) is None:
+            raise index.error("expected a CODA index's name, first row and last row", number)
+        spans.append(span)
     spans.sort(key=lambda span: span.start)
     if not spans:
         raise index.error("the CODA index is empty")

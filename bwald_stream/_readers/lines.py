@@ -102,6 +102,12 @@ def read_blocks(source: Source, encoding: str | None) -> Blocks:
             yield dataclasses.replace(block, is_unterminated=is_unterminated)
 
 
+def read_rows(source: Source, encoding: str | None) -> Iterator[Line]:
+    """Yield the rows of a small finished file, such as an index, one at a time."""
+    for block in filter(None, read_blocks(source, encoding)):
+        yield from block.first_rows(len(block))
+
+
 def leave_out(source: Source, unterminated: Block) -> None:
     for number in unterminated.numbers:
         source.note(f"line {number} has no line end, so it may be cut short, and was left out")

@@ -11,7 +11,7 @@ import numpy as np
 from .._dataframes import WEIGHT_COLUMN
 from .._jit import Floats
 from .batch import NUMBERS_IN_BATCH, Batch
-from .lines import read_blocks
+from .lines import read_rows
 from .numerals import BadCellError
 from .request import Request
 from .schema import WHITESPACE, Schema
@@ -50,8 +50,7 @@ def getdist_names(source: Source, width: int, request: Request) -> list[str] | N
     stem = source.path.name.removesuffix(".gz").rpartition(".")[0]
     for root in (stem, re.sub(r"[_.][0-9]+$", "", stem)):
         if (path := source.path.with_name(f"{root}.paramnames")).is_file():
-            blocks = filter(None, read_blocks(Source.finished(str(path)), request.encoding))
-            rows = [row.text for block in blocks for row in block.first_rows(len(block))]
+            rows = [row.text for row in read_rows(Source.finished(str(path)), request.encoding)]
             # A star marks a derived parameter, and a label in LaTeX follows.
             names = ["weight", "minuslogpost", *(row.split()[0].rstrip("*") for row in rows)]
             if len(names) != width:
