@@ -18,6 +18,8 @@ from pathlib import Path
 
 import numpy as np
 
+from tables import markdown
+
 NULL = "beta[1] = beta[2] = 0"
 SETTINGS = "# stan_version_major = 2\n# method = sample (Default)\n#     save_warmup = false\n"
 SAMPLER_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
@@ -67,11 +69,16 @@ def compare(path, parameters, megabytes, repeats):
     if json.loads(result)["n_draws"] != int(rows):
         raise RuntimeError("the two read different numbers of draws")
     ours, theirs = (statistics.median(pair[side][0] for pair in pairs) for side in (0, 1))
-    print(
-        f"| {parameters:,} | {int(rows):,} | {ours:.1f} s | {theirs:.1f} s | {ours / theirs:.2f} "
-        f"| {small_peak:,.0f} MB | {peak:,.0f} MB | {pandas_peak:,.0f} MB |",
-        flush=True,
-    )
+    return {
+        "parameters": f"{parameters:,}",
+        "draws": f"{int(rows):,}",
+        "time": f"{ours:.1f} s",
+        "pandas' time": f"{theirs:.1f} s",
+        "ratio": f"{ours / theirs:.2f}",
+        "memory, on a tenth": f"{small_peak:,.0f} MB",
+        "memory": f"{peak:,.0f} MB",
+        "pandas' memory": f"{pandas_peak:,.0f} MB",
+    }
 
 
 def main():
@@ -80,11 +87,10 @@ def main():
     parser.add_argument("--parameters", type=int, nargs="+", default=[4, 100, 5000])
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    print("| parameters | draws | time | pandas | ratio | memory, on a tenth | memory | pandas |")
-    print("|---:" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:
-        for parameters in options.parameters:
-            compare(Path(folder, "chain.csv"), parameters, options.megabytes, options.repeats)
+        path = Path(folder, "chain.csv")
+        rows = [compare(path, n, options.megabytes, options.repeats) for n in options.parameters]
+    print(markdown(rows))
 
 
 if __name__ == "__main__":
