@@ -181,7 +181,8 @@ class _Intake:
             terms = binding.likelihood.terms(whole, range(1), stats.log_likelihood, binding.terms)
             binding = binding.with_observations(terms.shape[1])
         gradients = stats.gradients_of(whole) if binding.controls.size else None
-        self._binding, self._given = binding, Given(whole, self._batch, stats, gradients)
+        self._binding = binding
+        self._given = Given(whole, self._batch, stats, gradients, chunk.has_exact_gradient)
         return True
 
     def _piece(self, start: int) -> tuple[Piece, int]:

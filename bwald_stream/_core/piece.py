@@ -23,6 +23,7 @@ class Given(NamedTuple):
     tested: Batch
     stats: Stats
     gradients: Batch | None
+    has_exact_gradient: bool
 
 
 class Piece:
@@ -36,6 +37,7 @@ class Piece:
         is_whole = stop - start == given.tested.steps
         self._tested = given.tested if is_whole else given.tested.piece(start, stop)
         self.contrasts = binding.contrasts.compute(self._tested)
+        self.has_exact_gradient = given.has_exact_gradient
         self.divergent: Integers | None = None
         if given.stats.diverging is not None:
             self.divergent = np.nonzero(given.stats.diverging[start:stop] > 0)[0]

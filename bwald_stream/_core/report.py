@@ -48,7 +48,7 @@ def report(state: State) -> WaldResult:
         draws_needed=needed,
         done=done,
         stop_reason=rule._reason(analysis) if done and rule is not None else None,
-        problems=tuple(analysis.problems),
+        problems=(*analysis.problems, *state.input_advice),
         estimates=_estimates(analysis, state),
         burn_in=max([0, *burn_ins]),
         walkers=sum(chain.walkers for chain in state.chains.values() if chain.is_ensemble),

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .binding import Binding
 from .inference.analysis import Analysis
 from .inference.controls.correction import Reference
 from .inference.controls.density import LogDensity
+from .inference.problems import Problem
 from .inference.question import Question
 from .inference.reading import Depth, Memo, glance, read
 from .likelihood import Likelihood, stride_for
@@ -51,6 +53,10 @@ class State:
         The like for a single draw.
     offsets : mapping
         For a chain that a sampler stores, the stored steps that came before the stream's.
+    column_roles : mapping
+        What each column of a table was first taken for, in JSON's types.
+    input_advice : tuple of Problem
+        What a reader doubted about the draws. Every result carries it.
     until_check : int
         Draws to go before the next check. Checks depend on counts alone, so neither
         chunking nor reading moves them.
@@ -74,6 +80,8 @@ class State:
     route: ContrastRoute | None = None
     chains: dict[ChainName, Chain] = field(default_factory=dict)
     offsets: Mapping[ChainName, int] = field(default_factory=dict)
+    column_roles: Mapping[str, Any] = field(default_factory=dict)
+    input_advice: tuple[Problem, ...] = ()
     until_check: int = 0
     passed: bool = False
     likelihood_stride: int = 1
@@ -166,6 +174,7 @@ class State:
             if name in other.offsets:
                 offsets[own_name] = other.offsets[name]
         self.offsets = offsets
+        self.input_advice = tuple(dict.fromkeys(self.input_advice + other.input_advice))
 
     def append(self, chain: Chain, piece: Piece) -> None:
         """Give ``chain`` the piece, pausing wherever a check is due."""

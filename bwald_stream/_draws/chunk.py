@@ -62,6 +62,8 @@ class Chunk:
         A new stream without names takes the first of these that suits its hypothesis.
     skipped : int
         How many stored steps just before these a reader left out, as warm-up.
+    has_exact_gradient : bool
+        Whether an adapter knows that ``stats["gradient"]`` is the log posterior's.
     """
 
     values: Any
@@ -70,6 +72,7 @@ class Chunk:
     stats: Mapping[str, Any] | None = None
     names: Sequence[Spelling] = ()
     skipped: int = 0
+    has_exact_gradient: bool = False
 
 
 class LazyDraws(Mapping[str, Any]):

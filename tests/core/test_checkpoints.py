@@ -164,7 +164,7 @@ def test_a_foreign_file_is_refused(tmp_path, write):
 
 @pytest.mark.parametrize(
     ("change", "complaint"),
-    [({"format": 3}, "newer.*upgrade"), ({"df": 2}, "damaged"), ({"chains": [{}]}, "damaged")],
+    [({"format": 9}, "newer.*upgrade"), ({"df": 2}, "damaged"), ({"chains": [{}]}, "damaged")],
 )
 def test_an_unsuitable_header_is_refused(saved, change, complaint):
     with np.load(saved) as archive:

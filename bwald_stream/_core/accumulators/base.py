@@ -53,6 +53,10 @@ class Extras(Protocol):
     def log_likelihoods(self) -> tuple[Integers, Floats]:
         """Some steps, and for each of their draws a row with a term for each cluster."""
 
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether an adapter knows that the gradient is the log posterior's."""
+
     def sample(self, steps: range, out: Floats) -> None:
         """Write what is sampled besides the contrasts: shape (quantities, steps, walkers)."""
 

@@ -57,4 +57,10 @@ def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     return header | added, moved
 
 
-_MIGRATIONS = (_from_format_1,)
+def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Nobody vouched for the gradients in format 2, so they are checked."""
+    flags = {f"{n}/controls/is_exact": np.array(0.0) for n in range(len(header["chains"]))}
+    return header | {"format": 3, "column_roles": {}, "input_advice": []}, {**arrays, **flags}
+
+
+_MIGRATIONS = (_from_format_1, _from_format_2)

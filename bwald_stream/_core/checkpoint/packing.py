@@ -16,6 +16,7 @@ from bwald_stream._core.accumulators.base import Arrays
 from bwald_stream._core.accumulators.chain import Chain
 from bwald_stream._core.binding import Binding
 from bwald_stream._core.inference.controls.correction import Reference
+from bwald_stream._core.inference.problems import Problem
 from bwald_stream._core.likelihood import Likelihood
 from bwald_stream._core.options import Options
 from bwald_stream._core.state import State
@@ -26,7 +27,7 @@ from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._support.arguments import whole_number
 
-FORMAT = 2
+FORMAT = 3
 MAGIC = "bwald_stream checkpoint"
 
 _MOST_AXES, _MOST_ELEMENTS = 64, 1 << 36
@@ -66,6 +67,8 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "reference": reference and reference.record(),
         "chains": chains,
         "offsets": list(state.offsets.items()),
+        "column_roles": state.column_roles,
+        "input_advice": [[problem.code, problem.message] for problem in state.input_advice],
         "until_check": until_check,
         "passed": state.passed,
     }
@@ -97,6 +100,9 @@ def unpack(
     for place, saved in enumerate(header["chains"]):
         state.add_chain(chain_name(saved["name"]), _chain(saved, by_chain[str(place)], state))
     state.offsets = {chain_name(n): operator.index(steps) for n, steps in header["offsets"]}
+    state.column_roles = dict(header["column_roles"])
+    advice = header["input_advice"]
+    state.input_advice = tuple(Problem(str(c), str(text), is_advice=True) for c, text in advice)
     state.until_check, state.passed = int(header["until_check"]), bool(header["passed"])
     state.likelihood_stride = whole_number("stride", header["likelihood_stride"], minimum=1)
     state.history = tuple((int(n), t, nse) for n, t, nse in arrays["history"].tolist())
