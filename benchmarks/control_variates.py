@@ -1,6 +1,6 @@
 """Measure what control variates save, and whether their error bars cover.
 
-It prints the tables of docs/fewer-draws.md, in about 20 minutes of one core.
+It prints the tables of docs/fewer-draws.md, in about 25 minutes of one core.
 """
 
 import argparse
@@ -10,12 +10,13 @@ from collections.abc import Iterator
 
 import emcee
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import bwald_stream as bw
-from bwald_stream._stream.operations import offer_log_density, steps_to_check
+from bwald_stream._draws.chunk import Chunk
+from bwald_stream._stream.operations import feed, offer_log_density, steps_to_check
 from real_samplers import hamiltonian, stretch
-from synthetic import Tape
+from synthetic import Tape, ar
 from tables import markdown, percent
 from targets import TARGETS, Target, survey
 
@@ -25,6 +26,16 @@ WALD = 8.0
 TOLERANCE = 0.25
 COSTLY = ("the logit", "log-gamma(200), 20 dimensions")
 COMPARED = 10  # runs that are repeated without control variates
+SD = 0.08  # of the log of each parameter, where the gradient is the user's own
+GRADIENTS = {
+    "right": lambda x, g: g,
+    "without its Jacobian": lambda x, g: g + 1 / x,
+    "3% too large": lambda x, g: 1.03 * g,
+    "10% too large": lambda x, g: 1.1 * g,
+    "30% too small": lambda x, g: 0.7 * g,
+    "shifted by 0.1 sd": lambda x, g: g + 0.1 / SD,
+    "without a prior of 5% of the precision": lambda x, g: g + 0.05 * (x - 0.8) / SD**2,
+}
 
 
 class Trial:
@@ -42,7 +53,8 @@ class Trial:
     def run(self, route: str, steps: int) -> tuple[bw.WaldResult, bw.WaldResult, int]:
         """Return the results after so many steps and at the stop, and the evaluations to the stop.
 
-        The routes "lp" and "plain" feed the ensemble as `run_emcee` does, and "gradient" the chain.
+        The routes "lp" and "plain" feed the ensemble as `run_emcee` does, and "gradient" feeds the
+        chain as `run_blackjax` does.
         """
         target, is_chain = self.target, route == "gradient"
         lanes = 1 if is_chain else target.walkers
@@ -59,7 +71,7 @@ class Trial:
             end = min(end, steps) if fed < steps else end
             if is_chain:
                 x, gradient = np.split(self._chain.read(fed, end)[:, 0], 2, axis=-1)
-                stream.extend(x, stats={"gradient": gradient})
+                feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=True))
             else:
                 x, lp = np.split(self._ensemble.read(fed, end), [-1], axis=-1)
                 stream.extend_ensemble(x, stats={"lp": lp[..., 0]})
@@ -98,6 +110,28 @@ def coverage(runs: int, only: str) -> Iterator[Row]:
             row[f"{route}: used"] = f"{100 * used:.0f}"
         print(*row.values(), sep=" | ", file=sys.stderr, flush=True)
         yield row
+
+
+def own_gradient(name: str, seed: object, *, is_trusted: bool = False) -> bw.WaldResult:
+    """Stop a chain of two log-normal parameters that comes with one of the `GRADIENTS`."""
+    rng, mean = np.random.default_rng(seed), np.exp(SD**2 / 2)
+    null = bw.Hypothesis.point([mean * (1 - (WALD / 2 * special.expm1(SD**2)) ** 0.5)] * 2)
+    stream = bw.WaldStream(null, stop=bw.Tolerance(TOLERANCE), control_variates=True)
+    logs, fed = SD * ar(rng, 0.5, 40_000, 2), 0
+    while not stream.done and fed < len(logs):
+        x = np.exp(u := logs[fed : (fed := fed + steps_to_check(stream))])
+        gradient = GRADIENTS[name](x, -(u / SD**2 + 1) / x)
+        feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_trusted))
+    return stream.result()
+
+
+def own_gradients(runs: int) -> Iterator[Row]:
+    for number, name in enumerate(GRADIENTS):
+        row = {"gradient": name}
+        for column, is_trusted in ("would cover, were it trusted", True), ("covers", False):
+            results = [own_gradient(name, [n, number], is_trusted=is_trusted) for n in range(runs)]
+            row[column] = percent(np.array([abs(r.wald - WALD) < 1.96 * r.nse for r in results]))
+        yield row | {"fails": percent(np.array(["fails" in r.control_variates for r in results]))}
 
 
 def savings() -> Iterator[Row]:
@@ -163,11 +197,15 @@ def _nuts(stream: bw.WaldStream) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500, help="for each posterior (default: 500)")
-    parser.add_argument("--only", default="", help="'savings', or posteriors that mention this")
+    parser.add_argument(
+        "--only", default="", help="'savings', 'own', or part of a posterior's name"
+    )
     options = parser.parse_args()
     if options.only in ("", "savings"):
         print(markdown(list(savings())), end="\n\n", flush=True)
-    if options.only != "savings":
+    if options.only in ("", "own"):
+        print(markdown(list(own_gradients(options.runs))), end="\n\n", flush=True)
+    if options.only not in ("savings", "own"):
         print(markdown(list(coverage(options.runs, options.only))))
 
 

@@ -15,6 +15,15 @@ from bwald_stream._support.extras import require
 
 from .jax_chunks import ChunkedRun
 
+# The states whose ``logdensity`` is the posterior's in BlackJAX 1.7, and whether they hold its
+# exact gradient. Laplace's rests on an inner optimiser. `mgrad_gaussian` and `elliptical_slice` are
+# absent because theirs is the likelihood's.
+_STATES = {
+    **dict.fromkeys(("HMCState", "DynamicHMCState", "GHMCState", "GISTState"), True),
+    **dict.fromkeys(("MALAState", "BarkerState", "IntegratorState"), True),
+    **dict.fromkeys(("RWState", "SliceState", "LaplaceHMCState", "LaplaceDynamicHMCState"), False),
+}
+
 
 def run_blackjax(
     algorithm: Any,
@@ -74,11 +83,13 @@ def run_blackjax(
     # A transformed draw may be on another scale than the gradient.
     has_gradients = transform is None and hasattr(state, "logdensity_grad")
     has_gradients &= wants_gradients(stream)
+    kind = type(state).__name__ if _is_blackjaxs(type(state)) else ""
+    is_exact = _STATES.get(kind, False) and _is_blackjaxs(step)
 
     def one_draw(state: Any, key: Any) -> tuple[Any, Any]:
         state, info = step(key, state)
         draw = state.position if transform is None else transform(state, info)
-        stats = _stats(state, info)
+        stats = _stats(state.logdensity if kind in _STATES else None, info)
         if has_gradients:
             stats["gradient"] = state.logdensity_grad
         return state, (draw, stats)
@@ -96,16 +107,18 @@ def run_blackjax(
     def deliver(state: Any, draws: Any) -> Any:
         return draws if chains else jax.tree.map(lambda leaf: leaf[0], draws)
 
-    chunked = ChunkedRun(jax, advance, state)
+    chunked = ChunkedRun(jax, advance, state, has_exact_gradient=is_exact)
     draws = chunked.until_done(run, rng_key, deliver)
     return run.result(), chunked.state, draws
 
 
-def _stats(state: Any, info: Any) -> dict[str, Any]:
-    found = {
-        "lp": getattr(state, "logdensity", None),
-        "diverging": getattr(info, "is_divergent", None),
-    }
+def _is_blackjaxs(code: Any) -> bool:
+    """Tell whether BlackJAX defines a class or a function, or the function of a partial."""
+    return str(getattr(getattr(code, "func", code), "__module__", "")).startswith("blackjax.")
+
+
+def _stats(lp: Any, info: Any) -> dict[str, Any]:
+    found = {"lp": lp, "diverging": getattr(info, "is_divergent", None)}
     # A kernel made of several may have one of each for every part.
     return {name: stat for name, stat in found.items() if getattr(stat, "shape", None) == ()}
 

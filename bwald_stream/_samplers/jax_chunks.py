@@ -32,6 +32,8 @@ class ChunkedRun:
         Whether the chains are walkers, which depend on each other.
     shared_stats : mapping
         Those that are the same for every chunk, such as a log-likelihood function.
+    has_exact_gradient : bool
+        Whether the kernel's gradient is known to be the log posterior's.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class ChunkedRun:
         *,
         is_ensemble: bool = False,
         shared_stats: Mapping[str, Any] | None = None,
+        has_exact_gradient: bool = False,
     ) -> None:
         def advance_from(key: Any, offset: int, state: Any, length: int) -> Any:
             return advance(jax.random.fold_in(key, offset), state, length)
@@ -50,6 +53,7 @@ class ChunkedRun:
         self._advance = jax.jit(advance_from, static_argnums=3)
         self._is_ensemble = is_ensemble
         self._shared_stats = shared_stats or {}
+        self._has_exact_gradient = has_exact_gradient
         self._rounds: list[Any] = []
         self.state = _strongly_typed(jax, state)
 
@@ -81,6 +85,7 @@ class ChunkedRun:
         chunks = as_chunks(self._jax, draws, stats, self._is_ensemble)
         for chunk in chunks:
             chunk.stats = {**(chunk.stats or {}), **self._shared_stats}
+            chunk.has_exact_gradient = self._has_exact_gradient
         with uninterrupted():
             self._rounds.append([draws, *others])
             self.state, run.length = state, end

@@ -101,8 +101,16 @@ def run_numpyro(
     has_gradients = wants_gradients(stream) and hasattr(start, "z_grad") and not mcmc.postprocess_fn
     gradients = model.gradients() if has_gradients else None
     advance = _advancer(jax, mcmc, model_args, run_options, gradients)
-    is_ensemble = mcmc.sampler.is_ensemble_kernel
-    chunked = ChunkedRun(jax, advance, start, is_ensemble=is_ensemble, shared_stats=shared)
+    # Not their subclasses, which may change the state.
+    exact = numpyro.infer.HMC, numpyro.infer.NUTS, numpyro.infer.BarkerMH
+    chunked = ChunkedRun(
+        jax,
+        advance,
+        start,
+        is_ensemble=mcmc.sampler.is_ensemble_kernel,
+        shared_stats=shared,
+        has_exact_gradient=type(mcmc.sampler) in exact,
+    )
     samples = chunked.until_done(run, sampling_key, deliver)
     return run.result(), samples
 
@@ -151,5 +159,6 @@ def _advancer(
 def _stat_fields(state: Any) -> dict[str, str]:
     """Say where a kernel's state has each statistic. HMCGibbs keeps them a level down."""
     stem, holder = ("hmc_state.", state.hmc_state) if hasattr(state, "hmc_state") else ("", state)
-    names = ("diverging", "potential_energy")
+    # The energy of HMCECS is that of a subsample of the data.
+    names = ["diverging"] + ["potential_energy"] * (type(state).__name__ != "HMCECSState")
     return {name: stem + name for name in names if getattr(holder, name, None) is not None}

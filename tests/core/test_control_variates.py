@@ -6,7 +6,9 @@ import pytest
 from scipy import special, stats
 
 import bwald_stream as bw
-from control_variates import WALD, Trial
+from bwald_stream._draws.chunk import Chunk, Layout
+from bwald_stream._stream.operations import feed
+from control_variates import GRADIENTS, WALD, Trial, own_gradient
 from feeding import codes, generators, is_plausible
 from synthetic import ar
 from targets import TARGETS
@@ -24,9 +26,9 @@ def gain(result):
     return float(result.control_variates.split()[-1].removesuffix("-fold").replace(",", ""))
 
 
-def with_gradients(x, gradient, hypothesis=NULL, **options):
+def with_gradients(x, gradient, hypothesis=NULL, is_exact=True, **options):
     stream = bw.WaldStream(hypothesis, control_variates=True, **options)
-    stream.extend(x, stats={"gradient": gradient})
+    feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_exact))
     return stream.result()
 
 
@@ -119,16 +121,55 @@ def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):
     hypothesis = f"b = {MEAN - 2 * SD}"
     stream = bw.WaldStream(hypothesis, control_variates=True)
     for draw, slope in zip(x, gradient, strict=True):
-        stream.update({"b": draw[:2], "s": draw[2]}, stats={"gradient": {"b": slope[:2]}})
+        values, own = {"b": draw[:2], "s": draw[2]}, {"gradient": {"b": slope[:2]}}
+        feed(stream, Chunk(values, Layout.DRAW, stats=own, has_exact_gradient=True))
     whole = with_gradients(x[:, :2], gradient[:, :2], f"x = {MEAN - 2 * SD}")
     assert stream.result().statistic == pytest.approx(whole.statistic)
     assert gain(stream.result()) > 2
 
 
-@pytest.mark.parametrize("factor", [-1, 0.5, 2])
-def test_a_wrong_gradient_is_noticed(rng, factor):
+@pytest.mark.parametrize("name", GRADIENTS)
+def test_the_error_bar_covers_whatever_gradient_a_user_gives(name):
+    results = [own_gradient(name, seed) for seed in range(20)]
+    assert is_plausible([abs(result.wald - WALD) < 1.96 * result.nse for result in results], 0.93)
+
+
+def test_a_right_gradient_passes_but_is_not_believed():
+    for rng in generators(10):
+        x, gradient = log_gamma_draws(rng, 3_000)
+        result, plain = with_gradients(x, gradient, is_exact=False), bw.wald_test(x, NULL)
+        assert "passes Stein's" in result.control_variates
+        assert (result.wald, result.nse) == pytest.approx((plain.wald, plain.nse))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda g: g + np.array([0, 0, 1]),
+        lambda g: g * [1, 1, 1.2],
+        lambda g: g + 0.2 * g[:, [1, 0, 2]] * [1, -1, 0],
+    ],
+)
+def test_each_of_steins_identities_is_tested(rng, spoil):
     x, gradient = log_gamma_draws(rng)
-    result = with_gradients(x, factor * gradient)
+    assert "fails Stein's" in with_gradients(x, spoil(gradient), is_exact=False).control_variates
+
+
+@pytest.mark.parametrize("chain", [0, 1])
+def test_one_stretch_of_a_users_gradients_ends_the_trust(rng, chain):
+    x, gradient = log_gamma_draws(rng, 4_000)
+    stream = bw.WaldStream(NULL, control_variates=True)
+    feed(stream, Chunk(x[:2_000], stats={"gradient": gradient[:2_000]}, has_exact_gradient=True))
+    assert gain(stream.result()) > 2
+    stream.extend(x[2_000:], chain=chain, stats={"gradient": gradient[2_000:]})
+    assert "passes Stein's" in stream.result().control_variates
+
+
+@pytest.mark.parametrize("is_exact", [False, True])
+@pytest.mark.parametrize("factor", [-1, 0.5, 2])
+def test_a_wrong_gradient_is_noticed(rng, factor, is_exact):
+    x, gradient = log_gamma_draws(rng)
+    result = with_gradients(x, factor * gradient, is_exact=is_exact)
     assert "sign and its scale" in result.control_variates
     assert result.statistic == pytest.approx(bw.wald_test(x, NULL).statistic)
 
@@ -148,7 +189,8 @@ def test_gradients_cover_beside_a_wall(distance):
 def test_a_divergence_rules_out_gradients(rng):
     x, gradient = log_gamma_draws(rng)
     stream = bw.WaldStream(NULL, control_variates=True)
-    stream.extend(x, stats={"gradient": gradient, "diverging": np.arange(len(x)) == 9_000})
+    own = {"gradient": gradient, "diverging": np.arange(len(x)) == 9_000}
+    feed(stream, Chunk(x, stats=own, has_exact_gradient=True))
     assert "divergent" in stream.result().control_variates
 
 

@@ -129,7 +129,7 @@ def _controls(
         controls = normal.controls(_finite(draws), weights, question.binding.contrasts.constants)
         return draws, controls, "the log density"
     if np.isnan(draws.gradients).all():
-        raise NoGainError("they need run_emcee, or stats={'gradient': ...} with each draw")
+        raise NoGainError("they need run_emcee, or a gradient from run_numpyro or run_blackjax")
     training = Stretch.of(window, df, window.first_step, since, _TRAINING_DRAWS)
     return draws, gradients.controls(training, draws, weights, window, plain, ess), "the gradient"
 

@@ -2,6 +2,11 @@
 
 Where the density falls smoothly to zero, g has mean zero and g θ' has mean -I (Mira, Solgi and
 Imparato 2013, arXiv:1012.2983). For a normal posterior the contrasts are linear in g.
+
+Those two identities, Stein's, are also all that the draws can say of whether g is right. Wrong
+controls bias the estimate by their own mean, which is known only to its standard error. The plain
+estimate is the corrected one plus that mean, so the two variances add up to at least half of the
+plain one. A gradient that nobody vouches for is therefore tested, but can never pay.
 """
 
 from __future__ import annotations
@@ -9,7 +14,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
+from bwald_stream._core.accumulators.controls import ControlSample
 from bwald_stream._core.accumulators.divergences import Divergences
 from bwald_stream._core.inference.series import tested_direction
 from bwald_stream._core.inference.statistic import Fit
@@ -23,6 +30,7 @@ _DRAWS_FOR_TERM = 3
 # In effective draws: those that judge a tail, and those missing past its end that prove a wall.
 _TAIL, _MISSING = 24, 10.0
 _BIAS_IN_ERRORS = 2.0  # were a wall right at the furthest draw, as it never quite is
+_FALSE_ALARMS = 1e-5  # nominally, since products have longer tails than a normal
 
 
 def controls(
@@ -32,12 +40,14 @@ def controls(
     is_known = np.isfinite(training.gradients.sum(axis=1) + draws.gradients.sum(axis=1))
     if weights[:, ~is_known].any():
         raise NoGainError("a tested parameter has no gradient, or is constrained")
-    if len(training.lp) < _DRAWS_FOR_TERM * (is_known.sum() + 1):
-        raise NoGainError("too few draws so far to fit the gradients")
     weights = weights[:, is_known]
     draws = draws._replace(
         parameters=draws.parameters[is_known], gradients=draws.gradients[is_known]
     )
+    if not all(chain[ControlSample].is_exact for chain in window.chains):
+        raise NoGainError(_doubt(draws, tested_direction(plain) @ weights))
+    if len(training.lp) < _DRAWS_FOR_TERM * (is_known.sum() + 1):
+        raise NoGainError("too few draws so far to fit the gradients")
     g, x = training.gradients[is_known], training.contrasts
     centred = g - g.mean(axis=1, keepdims=True)
     scales = np.maximum(centred.std(axis=1), 1e-300)
@@ -46,6 +56,22 @@ def controls(
     unseen = _unseen_mass(draws, weights, window, plain, ess)
     ones = np.ones(len(draws.lp))
     return Controls(centre, slopes @ draws.gradients, ones, (cov + cov.T) / 2, unseen=unseen)
+
+
+def _doubt(draws: Stretch, way: Floats) -> str:
+    """Test each gradient's mean, and its products with its own parameter and the tested ``way``."""
+    g, z = draws.gradients, draws.parameters - draws.parameters.mean(axis=1, keepdims=True)
+    zeros = np.vstack([g, g * z + 1, g * (way @ z) + way[:, np.newaxis]])
+    limit = special.ndtri(_FALSE_ALARMS / (2 * len(zeros))) ** 2
+    if (zeros.mean(axis=1) ** 2 > limit * draws.errors(zeros)).any():
+        return (
+            "the gradient fails Stein's identities; check its sign and its scale, that it has the "
+            "prior and any Jacobian, and that the posterior has no wall"
+        )
+    return (
+        "the gradient passes Stein's identities, but an error too small for them to show would "
+        "undo the gain; only NumPyro's and BlackJAX's own kernels are taken on trust"
+    )
 
 
 def _unseen_mass(draws: Stretch, weights: Floats, window: Window, plain: Fit, ess: float) -> float:
