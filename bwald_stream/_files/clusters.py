@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .posteriordb import load_json
 from .source import Source
-from .text.cells import as_label
+from .text.cells import Labels
+from .text.decoding import uncompressed_name
 from .text.lines import Line, read_rows
 from .text.schema import DELIMITERS, SAMPLE_ROWS, WHITESPACE, split
 
@@ -16,7 +17,7 @@ def read_clusters(place: str, encoding: str | None) -> list[object]:
     """Read ``FILE``, with a label on each line, or ``FILE:NAME``, of a table or of Stan's JSON."""
     name, _, column = (place, "", "") if Path(place).exists() else place.rpartition(":")
     source = Source.finished(name or place)
-    if name.lower().endswith(".json"):
+    if uncompressed_name(name).lower().endswith(".json"):
         data = load_json(source, encoding)
         labels = data.get(column) if isinstance(data, dict) else None
         if not isinstance(labels, list) or any(isinstance(x, list | dict) for x in labels):
@@ -26,7 +27,7 @@ def read_clusters(place: str, encoding: str | None) -> list[object]:
     if not rows:
         raise source.error("it is empty")
     cells = _column(source, rows, column) if column else _lines(source, rows)
-    labels = [as_label(" ".join(cell.split())) for _, cell in cells]
+    labels = Labels(source).read([" ".join(cell.split()) for _, cell in cells])
     if None in labels:
         raise source.error("a cluster's label is missing", cells[labels.index(None)].number)
     return labels

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -11,6 +10,7 @@ from bwald_stream._draws.chunk import Chunk
 from . import hdf5, matlab, numpy, parquet, posteriordb, stata
 from .request import Request
 from .source import Head, Source
+from .text.decoding import ZIP_SIGNATURE, zip_members
 from .text.formats import read_text
 
 _HEAD_BYTES = 256
@@ -45,8 +45,4 @@ def read_file(source: Source, request: Request) -> Iterator[Chunk]:
 def _head(source: Source) -> Head:
     with source.open() as file:
         start = file.read(_HEAD_BYTES)
-        if not start.startswith(b"PK\x03\x04"):
-            return Head(source, start, [])
-        with source.reporting_damage(), zipfile.ZipFile(file) as archive:
-            names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-            return Head(source, start, names)
+    return Head(source, start, zip_members(source) if start.startswith(ZIP_SIGNATURE) else [])

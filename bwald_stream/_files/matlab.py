@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,7 @@ def read(source: Source, request: Request) -> Iterator[Chunk]:
     variables = {
         name: array.ravel() if array.ndim == 2 and 1 in array.shape else array
         for name, array in _load(source).items()
-        if isinstance(array, np.ndarray) and array.dtype.kind in "biufc"
+        if isinstance(array, np.ndarray) and array.dtype.kind in "biufc" and array.size
     }
     if request.group is not None or not {"x2", "logpo2"} <= set(variables):
         return read_variables(source, variables, request)
@@ -68,11 +68,18 @@ def _load(source: Source) -> dict[str, NDArray[Any]]:
     with source.open() as file:
         if file.read(10) != b"MATLAB 7.3":
             with source.reporting_damage():
-                return dict(io.loadmat(file))
+                # SciPy hands over the bytes of strings and other objects as __function_workspace__.
+                return {k: v for k, v in io.loadmat(file).items() if not k.startswith("__")}
         h5py = require("h5py", "files")
         with source.reporting_damage(), h5py.File(file, "r") as root:  # which reverses the axes
             return {
                 name: item[()].T
                 for name, item in root.items()
-                if isinstance(item, h5py.Dataset) and item.attrs.get("MATLAB_class") != b"char"
+                if isinstance(item, h5py.Dataset) and _holds_numbers(item.attrs)
             }
+
+
+def _holds_numbers(attributes: Mapping[str, Any]) -> bool:
+    """Format 7.3 stores integers for text, for an object's address and for an empty shape."""
+    is_stand_in = attributes.get("MATLAB_empty") or attributes.get("MATLAB_object_decode")
+    return not is_stand_in and attributes.get("MATLAB_class") not in (b"char", "char")

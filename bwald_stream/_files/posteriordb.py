@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import re
-import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,7 +15,7 @@ from bwald_stream._draws.chunk import Chunk
 from bwald_stream._draws.rows import ArrayRows
 
 from .request import Request
-from .source import CHUNK_BYTES, Head, Source
+from .source import Head, Source
 from .text.decoding import utf8_chunks
 
 _START = re.compile(rb"(?:\xef\xbb\xbf)?\s*+\[\s*+\{")
@@ -25,8 +23,8 @@ _MOST_BYTES = 1 << 28
 
 
 def recognises(head: Head) -> bool:
-    if head.members:
-        return len(head.members) == 1 and head.members[0].lower().endswith(".json")
+    if len(head.members) == 1 and head.members[0].lower().endswith(".json"):
+        return True
     try:
         return bool(_START.match(next(utf8_chunks(Source.finished(head.source.name), None), b"")))
     except ValueError:  # another reader may know it
@@ -48,22 +46,12 @@ def read(source: Source, request: Request) -> Iterator[Chunk]:
 
 def load_json(source: Source, encoding: str | None) -> Any:
     text = bytearray()
-    for chunk in utf8_chunks(replace(source, chunks=_unzipped(source)), encoding):
+    for chunk in utf8_chunks(source, encoding):
         text += chunk
         if len(text) > _MOST_BYTES:
             raise source.error("JSON is read only up to 256 MB; save the draws as CSV or Parquet")
     with source.reporting_damage("is not valid JSON"):
         return json.loads(text)
-
-
-def _unzipped(source: Source) -> Iterator[bytes]:
-    if not (source.is_regular and zipfile.is_zipfile(source.name)):
-        yield from source.chunks
-        return
-    with source.reporting_damage(), zipfile.ZipFile(source.name) as archive:
-        names = (name for name in archive.namelist() if name.lower().endswith(".json"))
-        with archive.open(min(names, key=len)) as file:
-            yield from iter(functools.partial(file.read, CHUNK_BYTES), b"")
 
 
 def _array(values: list[Any]) -> NDArray[Any]:

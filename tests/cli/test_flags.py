@@ -78,6 +78,28 @@ def test_options_reach_the_stream(capsys, words, options):
     assert found != result(capsys, "fit.csv", "a = 0")
 
 
+@pytest.mark.parametrize("place", ["labels.txt", "labels.csv:firm"])
+@pytest.mark.parametrize(
+    ("labels", "has_note"),
+    [
+        ([f"1.{i + 1}" for i in range(20)], True),
+        ([f"{i:0{width}}" for i in range(10) for width in (1, 2)], True),
+        ([f"{2**60 + i}.0" for i in range(20)], False),
+        ([f"{i}e400" for i in range(1, 21)], False),
+        ([f"{i:.18e}" for i in range(20)], False),
+    ],
+)
+def test_cluster_labels_are_text(capsys, place, labels, has_note):
+    terms = -0.5 * (np.linspace(-2, 2, 40) - DRAWS[:, :1]) ** 2
+    names = ["a", "b", *(f"ll.{i + 1}" for i in range(40))]
+    pd.DataFrame(np.hstack([DRAWS, terms]), columns=names).to_csv("fit.csv", index=False)
+    write(Path("labels.txt"), "\n".join(labels * 2))
+    write(Path("labels.csv"), "y,firm\n" + "".join(f"1,{label}\n" for label in labels * 2))
+    words = f"test fit.csv --null a=0 --json --log-likelihood ll --clusters {place}"
+    _, out, err = run(capsys, *words.split())
+    assert (strict_json(out)["clusters"], "different labels" in err) == (20, has_note)
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [

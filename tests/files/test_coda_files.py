@@ -1,6 +1,8 @@
 """CODA chains and their index."""
 
+import bz2
 import gzip
+import lzma
 
 import pytest
 
@@ -40,9 +42,11 @@ def test_both_files_as_windows_saves_them(tmp_path):
     assert_used(read(save(tmp_path, chain.encode("utf-16"), index.encode("utf-8-sig"))), DRAWS)
 
 
-def test_both_files_gzipped(tmp_path):
-    write(tmp_path / "CODAindex.txt.gz", gzip.compress(INDEX.encode()))
-    assert_used(read(write(tmp_path / "CODAchain1.txt.gz", gzip.compress(CHAIN.encode()))), DRAWS)
+@pytest.mark.parametrize(("ending", "module"), [("gz", gzip), ("bz2", bz2), ("xz", lzma)])
+def test_both_files_compressed(tmp_path, ending, module):
+    write(tmp_path / f"CODAindex.txt.{ending}", module.compress(INDEX.encode()))
+    chain = write(tmp_path / f"CODAchain1.txt.{ending}", module.compress(CHAIN.encode()))
+    assert_used(read(chain), DRAWS)
 
 
 def test_variables_longer_than_a_block_are_paired(tmp_path):

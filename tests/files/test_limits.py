@@ -2,6 +2,7 @@
 
 import cProfile
 import gzip
+import lzma
 import pstats
 import subprocess
 import sys
@@ -46,6 +47,7 @@ def test_endless_comments_blanks_and_lines_under_a_cap_on_memory(tmp_path):
         write(tmp_path / f"{n}.gz", gzip.compress(start) + gzip.compress(repeated) * times)
         for n, (start, repeated, times, _) in enumerate(HUGE)
     ]
+    paths[-1].write_bytes(lzma.compress(TABLE + HUGE[-1][1] * HUGE[-1][2], preset=0))
     words = [sys.executable, "-c", CAPPED, write(tmp_path / "small", TABLE), *paths]
     done = subprocess.run(words, capture_output=True, text=True, check=False)
     assert done.stderr == ""

@@ -114,6 +114,17 @@ def test_matlabs_hdf5_has_its_axes_reversed(tmp_path):
     assert_used(read(tmp_path / "new.mat", "x = 0"), DRAWS)
 
 
+def test_what_is_no_array_of_numbers_in_matlab_is_ignored(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "new.mat", "w", userblock_size=512) as file:
+        file["b"], file["empty"], file["title"] = DRAWS.T, np.array([0, 3]), np.ones((1, 6), "u4")
+        file["b"].attrs["MATLAB_class"] = np.bytes_("double")
+        file["empty"].attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_empty=1)
+        file["title"].attrs.update(MATLAB_class=np.bytes_("string"), MATLAB_object_decode=3)
+    with (tmp_path / "new.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_used(read(tmp_path / "new.mat", "b = 0"), DRAWS)
+
+
 @pytest.mark.parametrize("version", [114, 118])
 def test_stata(tmp_path, version):
     table = pd.DataFrame(DRAWS, columns=["a", "b"]).assign(_chain=np.arange(600) // 300)

@@ -1,7 +1,9 @@
 """Plain tables, as people and programs save them."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import zipfile
 
@@ -30,6 +32,16 @@ def saved_by_numpy(**options):
     return text.getvalue()
 
 
+def zipped(text, *others):
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as file:
+        for name in ("chain.csv", *others):
+            file.writestr(name, text)
+    return archive.getvalue()
+
+
+XZ, BZIP2 = lzma.compress(CLEAN.encode()), bz2.compress(CLEAN.encode())
+HALVES = CLEAN[:99].encode(), CLEAN[99:].encode()
 SAME_DRAWS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -45,6 +57,14 @@ SAME_DRAWS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "gzip in two members": gzip.compress(CLEAN[:99].encode()) + gzip.compress(CLEAN[99:].encode()),
     "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
+    "xz": XZ,
+    "xz in two padded streams": b"".join(lzma.compress(half) + bytes(4) for half in HALVES),
+    "bzip2": BZIP2,
+    "bzip2 in two quick streams": b"".join(bz2.compress(half, 1) for half in HALVES),
+    "a name like bzip2's mark": "BZh9,a,b\n" + rows(DRAWS, "1,{a},{b}"),
+    "zip": zipped(CLEAN),
+    "zip from a Mac": zipped(CLEAN, "__MACOSX/._chain.csv", "run/.DS_Store"),
+    "zip of gzip": zipped(gzip.compress(CLEAN.encode())),
     "tabs": CLEAN.replace(",", "\t"),
     "semicolons": CLEAN.replace(",", ";"),
     "bars": CLEAN.replace(",", "|"),
@@ -63,6 +83,12 @@ SAME_DRAWS = {
     "numpy header": saved_by_numpy(header="a b"),
     "numpy header with commas": saved_by_numpy(header="a,b"),
     "numpy header and a remark": saved_by_numpy(header="a,b\nseed=1,thin=2", delimiter=","),
+    "CosmoSIS": "#a\tb\tpost\n#sampler=metropolis\n## CITE b, a\n## CITE this\n"
+    + rows(DRAWS, "{a}\t{b}\t-{a}").replace("--", ""),
+    "a quoted comment": '"#a","b"\n' + rows(DRAWS),
+    "a remark under the header": saved_by_numpy(header="a b\nsecond try"),
+    "a remark above the header": saved_by_numpy(header="second try\na b"),
+    "a remark with the names": saved_by_numpy(header="a,b\nb a", delimiter=","),
     "title": "Posterior draws\n\n" + CLEAN,
     "title as wide as the table": "Run of Monday, second try\n" + CLEAN,
     "title with a number": "Chain 1\n" + CLEAN.replace(",", " "),
@@ -176,13 +202,6 @@ def test_line_numbers_count_every_line_of_a_long_file(tmp_path):
         read(write(tmp_path / "chain", text))
 
 
-def zipped(text):
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w") as file:
-        file.writestr("chain.csv", text)
-    return archive.getvalue()
-
-
 REFUSED = {
     "empty": ("", "it is empty"),
     "blank": ("\n \n", "it is empty"),
@@ -191,7 +210,15 @@ REFUSED = {
     "prose": ("Dear reader,\nthis is a letter.\nIt has no draws.\n", "not a chain"),
     "json": ('{\n"a": [\n' + rows(DRAWS, "{a},") + "1]}\n", "not a chain"),
     "binary": (np.random.default_rng(0).bytes(5000), "not a chain"),
-    "zip": (zipped(CLEAN), "zip archive"),
+    "zip of two": (zipped(CLEAN, "other.csv"), "zip archive"),
+    "cut zip": (zipped(CLEAN)[:-30], "damaged"),
+    "damaged zip": (zipped(CLEAN).replace(b"a,b", b"b,a"), "damaged.*CRC"),
+    "cut xz": (XZ[:-8], "xz data are cut short"),
+    "damaged xz": (XZ[:99] + bytes(8) + XZ[107:], "xz data are damaged"),
+    "cut bzip2": (BZIP2[:-8], "bzip2 data are cut short"),
+    "damaged bzip2": (BZIP2[:10] + bytes(4) + BZIP2[14:], "bzip2 data are damaged"),
+    "rds in xz": (lzma.compress(b"X\n\0\0\0\3" + bytes(40)), "readRDS"),
+    "rds in bzip2": (bz2.compress(b"X\n\0\0\0\3" + bytes(40)), "readRDS"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-30], "cut short"),
     "damaged gzip": (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "damaged"),
     "cut utf-16": (CLEAN.encode("utf-16")[:-1], "not valid utf-16"),
@@ -233,7 +260,7 @@ def test_a_tested_value_with_no_line_end_is_read_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("column", ["chain", "Chain", ".chain", "chain__"])
-@pytest.mark.parametrize("labels", [("1", "2", "1.0", "2e0"), ("left", "right", '"left"', "right")])
+@pytest.mark.parametrize("labels", [("1", "2", "1", "2"), ("left", "right", '"left"', "right")])
 def test_a_chain_column_separates_chains(tmp_path, column, labels):
     draws = make_draws(800)
     lines = (f"{a},{labels[i % 4]},{b}\n" for i, (a, b) in enumerate(draws))
@@ -249,3 +276,37 @@ def test_summary_rows_under_row_names_are_not_draws(tmp_path, summary):
     path = write(tmp_path / "chain.csv", pd.concat([FRAME, summary]).to_csv())
     with pytest.raises(ValueError, match=f"line {len(FRAME) + 2}: the row .* is a summary"):
         read(path)
+
+
+def test_two_comments_that_could_be_the_header_get_a_note(tmp_path):
+    path = write(tmp_path / "chain", saved_by_numpy(header="about a\na b"))
+    with pytest.warns(UserWarning, match="from line 2, but line 1"):
+        assert_used(read(path, "a = 0"), DRAWS[:, 0])
+
+
+def labelled_chains(path, labels, draws):
+    parts = zip(labels, np.split(draws, len(labels)), strict=True)
+    return write(path, "chain;a;b\n" + "".join(rows(x, f"{c};{{a}};{{b}}") for c, x in parts))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [("1.000e+00", "2.000e+00"), ("1.1", "1.2"), (f"{2**53}.0", f"{2**53 + 1}.0"), ("1e999", "x")],
+)
+def test_a_chains_label_may_look_like_any_number(tmp_path, labels):
+    assert read(labelled_chains(tmp_path / "chains", labels, DRAWS)).chains == 2
+
+
+@pytest.mark.parametrize("count", [60, 480_000], ids=["at once", "in stretches"])
+def test_two_spellings_of_a_number_are_two_chains_with_a_note(tmp_path, count):
+    labels = "01", "1.10", "7", "007", "1.1", "1"
+    path = labelled_chains(tmp_path / "chains", labels, np.resize(make_draws(997), (count, 2)))
+    with pytest.warns(UserWarning, match="'7' and '007' .* different labels") as notes:
+        assert read(path).chains == 6
+    assert len(notes) == 1
+
+
+def test_a_whole_number_as_two_programs_print_it_is_one_chain_with_a_note(tmp_path):
+    path = labelled_chains(tmp_path / "chains", ("1", "2", "1.0", "2e0", "1.000e+00"), DRAWS)
+    with pytest.warns(UserWarning, match="'1' and '1.0' .* one label"):
+        assert read(path).chains == 2

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import functools
+import re
+from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,8 +19,14 @@ from bwald_stream._support.jit import Floats, Integers
 from .cutting import Cut
 from .decoding import as_text
 from .lines import Block
-from .numerals import BadCellError, Numerals, is_missing, is_number, shows_decimal_comma
-from .schema import Schema, is_integer, split
+from .numerals import BadCellError, Numerals, is_missing, shows_decimal_comma
+from .schema import Schema, split
+
+_PLAIN_NUMBER = re.compile(
+    r"[+-]?(?:[0-9]{1,99}(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,2})?"
+)
+_PADDED = re.compile(r"[+-]?0[0-9]")
+_SHORT_FRACTION = re.compile(r"[0-9]+[.,][0-9]{1,3}")
 
 
 class Cells:
@@ -30,6 +39,7 @@ class Cells:
             shows_decimal_comma(cell) for row in schema.sample for cell in row
         )
         self.numerals = Numerals(expects_commas=schema.delimiter == ";" or shown)
+        self.labels_of = functools.cache(lambda _column: Labels(source))
 
     def of(self, block: Block) -> TextRows:
         return TextRows(self, block)
@@ -84,8 +94,8 @@ class TextRows(Rows):
         cells = self._take([name], self._all).split(b"\n")[:-1]
         codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
         places = np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
-        labels = [as_label(as_text(cell).strip().strip('"')) for cell in codes]
-        merged, owners = distinct(labels)
+        texts = [as_text(cell).strip().strip('"') for cell in codes]
+        merged, owners = distinct(self._cells.labels_of(name).read(texts))
         return merged, owners[places]
 
     def error(self, complaint: str, row: int | None = None, name: str = "") -> ValueError:
@@ -107,11 +117,57 @@ class TextRows(Rows):
         return self._cut.take(rows, columns)
 
 
-def as_label(cell: str) -> object:
-    """Spell ``1``, ``1.0`` and ``1e+00`` alike, and a gap as None."""
-    if not is_number(cell):
-        return None if is_missing(cell) else cell
-    try:
-        return int(cell) if is_integer(cell) else float(cell.replace(",", "."))
-    except ValueError:
-        return cell
+class Labels:
+    """The labels of one column, over the whole file.
+
+    Different texts are different labels, except that programs print one whole number as ``1``,
+    ``1.0`` or ``1.000e+00``. A number that has no rival goes by its value.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._labels: dict[str, object] = {}  # by spelling
+        self._first_texts: dict[str, str] = {}  # by value
+        self._notes: set[bool] = set()
+
+    def read(self, texts: Sequence[str]) -> list[object]:
+        """Return the label of each text, or None for a gap."""
+        values = {text: _value(text) for text in dict.fromkeys(texts) if not is_missing(text)}
+        spellings = {text: _spelling(text, value) for text, value in values.items()}
+        new = {s: values[text] for text, s in spellings.items() if s not in self._labels}
+        counts = Counter(map(str, new.values()))
+        for spelling, value in new.items():
+            is_taken = str(value) in self._first_texts
+            if is_taken and spelling == str(value):  # by a rival in an earlier stretch
+                self._labels[spelling] = repr(spelling)
+            else:
+                self._labels[spelling] = spelling if is_taken or counts[str(value)] > 1 else value
+        for text, value in values.items():
+            first = self._first_texts.setdefault(str(value), text)
+            if first.lstrip("-") != text.lstrip("-"):  # -0.0 comes of rounding
+                self._note(first, text, _spelling(first, value) == spellings[text])
+        return [self._labels[spellings[text]] if text in values else None for text in texts]
+
+    def _note(self, first: str, other: str, are_one: bool) -> None:
+        if are_one not in self._notes:
+            self._notes.add(are_one)
+            reading = "one label" if are_one else "different labels"
+            remedy = "put a letter before each" if are_one else "spell them alike"
+            self._source.note(
+                f"{first!r} and {other!r} are the same number, and were read as {reading}; "
+                f"if that is wrong, {remedy}"
+            )
+
+
+def _spelling(text: str, value: object) -> str:
+    return str(value) if isinstance(value, int) and not _PADDED.match(text) else text
+
+
+def _value(text: str) -> object:
+    if not _PLAIN_NUMBER.fullmatch(text):
+        return text
+    number = Decimal(text.replace(",", "."))
+    if number == int(number):
+        return int(number)
+    # A code such as 1.2 may name a chain. A measurement stays a float, which names none.
+    return str(float(number)) if _SHORT_FRACTION.fullmatch(text) else float(number)

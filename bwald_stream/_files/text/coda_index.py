@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from bwald_stream._files.source import Source
 
+from .decoding import ENDINGS, uncompressed_name
 from .lines import Line, read_blocks, read_rows
 from .schema import SAMPLE_ROWS, WHITESPACE, Schema, is_integer
 
@@ -50,7 +51,7 @@ def is_index(path: Path) -> bool:
 
 def index_paths(chain: Path) -> list[Path]:
     """List where JAGS, OpenBUGS, WinBUGS and their R interfaces put a chain's index."""
-    plain = Path(chain.name.removesuffix(".gz"))
+    plain = Path(uncompressed_name(chain.name))
     if plain.suffix.lower() == ".ind":
         return []
     unnumbered = re.sub(r"[-_.]?[0-9]+$", "", plain.stem)
@@ -60,7 +61,7 @@ def index_paths(chain: Path) -> list[Path]:
         f"{plain.stem}.ind",
         f"{unnumbered}.ind",
     ]
-    return [chain.parent / f"{name}{ending}" for name in names for ending in ("", ".gz")]
+    return [chain.parent / f"{name}{ending}" for name in names for ending in ("", *ENDINGS)]
 
 
 def find_index(chain: Path) -> Path | None:

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import codecs
+import functools
 import itertools
 import json
+import re
 import unicodedata
+import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
 
 from bwald_stream._files.source import CHUNK_BYTES, Source
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 NETCDF3_SIGNATURES = (b"CDF\x01", b"CDF\x02")
+ZIP_SIGNATURE = b"PK\x03\x04"
+ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 
-_GZIP_SIGNATURE = b"\x1f\x8b"
-_GZIP_FRAMING = 16 + zlib.MAX_WBITS
+_COMPRESSED = re.compile(
+    rb"(?P<gzip>\x1f\x8b)|(?P<bzip2>BZh[1-9](?:1AY&|\x17rE8))|(?P<xz>\xfd7zXZ)"
+)
+_XZ_MOST_BYTES = 1 << 28  # the strongest preset needs 65 MB
 _SIGNATURE_BYTES = 8
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -39,14 +47,17 @@ _NOT_TEXT = {
         "binary formats are read only as finished, uncompressed files: not from a pipe, "
         "and not by watch"
     ),
-    (b"PK\x03\x04",): f"this is a zip archive; unpack it. If it is a spreadsheet, {_SPREADSHEET}",
+    (ZIP_SIGNATURE,): (
+        "a zip archive is read only as a finished file that holds one table; unpack it. "
+        f"If it is a spreadsheet, {_SPREADSHEET}"
+    ),
     (b"\xd0\xcf\x11\xe0",): f"this is an Excel workbook; {_SPREADSHEET}",
     (b"X\n\0\0\0",): f"this is R's .rds; export it in R: {_FROM_R.format('readRDS(FILE)')}",
     (b"RDX2\nX", b"RDX3\nX"): (
         f"this is an R workspace; export the draws in R: {_FROM_R.format('get(load(FILE))')}"
     ),
-    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): (
-        "of compressed files only gzip is read; unpack it. If it is R's .rds, export it in R: "
+    (b"\x28\xb5\x2f\xfd",): (
+        "Zstandard is not read; unpack it. If it is R's .rds, export it in R: "
         + _FROM_R.format("readRDS(FILE)")
     ),
 }
@@ -56,8 +67,13 @@ def utf8_chunks(source: Source, encoding: str | None) -> Iterator[bytes]:
     """Yield the text. Bytes in an undeclared code page pass unchanged: see `as_text`."""
     chunks = source.chunks
     head = yield from _head(chunks)
-    if head.startswith(_GZIP_SIGNATURE):
-        chunks = _gunzip(source, itertools.chain([head], chunks))
+    is_zip = head.startswith(ZIP_SIGNATURE) and source.is_regular and not source.is_growing
+    members = zip_members(source) if is_zip else []
+    if len(members) == 1 and not members[0].endswith(".xml"):  # as in a spreadsheet
+        chunks = _unzip(source, members[0])
+        head = yield from _head(chunks)
+    if match := _COMPRESSED.match(head):
+        chunks = _decompress(source, itertools.chain([head], chunks), str(match.lastgroup))
         head = yield from _head(chunks)
     for signatures, complaint in _NOT_TEXT.items():
         if head.startswith(signatures):
@@ -65,6 +81,17 @@ def utf8_chunks(source: Source, encoding: str | None) -> Iterator[bytes]:
     encoding = _marked_encoding(head) or encoding or _wide_encoding(head) or "utf-8"
     chunks = itertools.chain([head], chunks)
     yield from chunks if encoding == "utf-8" else _transcode(source, chunks, encoding)
+
+
+def zip_members(source: Source) -> list[str]:
+    """List the files in an archive, less those that macOS adds."""
+    with source.open() as file, source.reporting_damage(), zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+    return [n for n in names if not (n.endswith(("/", ".DS_Store")) or "__MACOSX" in n)]
+
+
+def uncompressed_name(name: str) -> str:
+    return name.rpartition(".")[0] if name.lower().endswith(ENDINGS) else name
 
 
 def as_text(data: bytes) -> str:
@@ -100,25 +127,51 @@ def _wide_encoding(head: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _gunzip(source: Source, chunks: Iterator[bytes]) -> Iterator[bytes]:
-    # The gzip module cannot pause where a growing file runs dry; zlib can.
-    member = zlib.decompressobj(_GZIP_FRAMING)
+def _unzip(source: Source, member: str) -> Iterator[bytes]:
+    with (
+        source.reporting_damage("is damaged, or cannot be unpacked"),
+        zipfile.ZipFile(source.name) as archive,
+        archive.open(member) as file,
+    ):
+        yield from iter(functools.partial(file.read, CHUNK_BYTES), b"")
+
+
+def _decompress(source: Source, chunks: Iterator[bytes], kind: str) -> Iterator[bytes]:
+    # File objects such as gzip's cannot pause where a growing file runs dry; decompressors can.
+    start, failure = _decompressor(kind)
+    member = start()
     for chunk in chunks:
         if not chunk:
             yield b""
         text, rest = b"", chunk
         while rest or (len(text) == CHUNK_BYTES and not member.eof):
             if member.eof:
-                member = zlib.decompressobj(_GZIP_FRAMING)
+                if not (rest := rest.lstrip(b"\0")):  # padding may follow a member
+                    break
+                member = start()
             try:
                 text = member.decompress(rest, CHUNK_BYTES)
-            except zlib.error as error:
-                raise source.error(f"the gzip data are damaged ({error})") from None
-            rest = member.unused_data if member.eof else member.unconsumed_tail
+            except failure as error:
+                raise source.error(f"the {kind} data are damaged ({error})") from None
+            # zlib hands back the input that it had no room for, and the others keep it.
+            rest = member.unused_data if member.eof else getattr(member, "unconsumed_tail", b"")
             if text:
                 yield text
     if not member.eof and not source.is_growing:
-        raise source.error("the gzip data are cut short")
+        raise source.error(f"the {kind} data are cut short")
+
+
+def _decompressor(kind: str) -> tuple[Callable[[], Any], type[Exception]]:
+    """Return what makes one, and what it raises. Python can be built without bz2 and lzma."""
+    if kind == "bzip2":
+        import bz2
+
+        return bz2.BZ2Decompressor, OSError
+    if kind == "xz":
+        import lzma
+
+        return functools.partial(lzma.LZMADecompressor, memlimit=_XZ_MOST_BYTES), lzma.LZMAError
+    return functools.partial(zlib.decompressobj, 16 + zlib.MAX_WBITS), zlib.error
 
 
 def _transcode(source: Source, chunks: Iterator[bytes], encoding: str) -> Iterator[bytes]:

@@ -36,7 +36,9 @@ def read_text(source: Source, request: Request) -> Iterator[Round | None]:
         raise source.error(
             "this is a CODA index; give the chain files, and it is found beside them"
         )
-    schema = head.stan_schema or infer_schema(source, head.rows, head.comments)
+    schema = head.stan_schema or infer_schema(
+        source, head.rows, head.comments, request.directions.named
+    )
     body = _after(schema.last_header_line, itertools.chain(head.blocks, blocks))
     if head.settings is not None:
         yield from stan.read_stan(source, head.settings, schema, body, request)

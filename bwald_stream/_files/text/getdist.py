@@ -12,6 +12,7 @@ from bwald_stream._draws.weights import tempered_complaint
 from bwald_stream._files.request import Request
 from bwald_stream._files.source import Source
 
+from .decoding import uncompressed_name
 from .lines import read_rows
 from .schema import WHITESPACE, Schema
 
@@ -65,6 +66,6 @@ def _beside(source: Source, ending: str) -> Path | None:
     """Find a file that belongs to ``run.txt``, ``run_1.txt`` or ``run.1.txt``."""
     if source.path is None:
         return None
-    stem = source.path.name.removesuffix(".gz").rpartition(".")[0]
+    stem = uncompressed_name(source.path.name).rpartition(".")[0]
     paths = (source.path.with_name(r + ending) for r in (stem, re.sub(r"[_.][0-9]+$", "", stem)))
     return next(filter(Path.is_file, paths), None)

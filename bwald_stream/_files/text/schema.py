@@ -6,7 +6,7 @@ import csv
 import itertools
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -24,6 +24,9 @@ _COLUMNS_JUDGED = 50
 _JSON = re.compile(r'\s*(?:\{\s*(?:"|$)|\[\s*(?:[\[{]|$))')
 _INTERVAL = re.compile(r"\[[^\[\]()]*\)")  # a level such as [20,30)
 _INTEGER = re.compile(r"[+-]?[0-9]+")
+
+# Given the names of some columns, returns those that the hypothesis mentions.
+_Named = Callable[[list[str]], Collection[str]]
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,9 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def infer_schema(source: Source, rows: Sequence[Line], comments: Sequence[Line]) -> Schema:
+def infer_schema(
+    source: Source, rows: Sequence[Line], comments: Sequence[Line], named: _Named
+) -> Schema:
     """Try each delimiter, and keep the one that best explains the header and the numbers."""
     if _JSON.match(rows[0].text):
         raise source.error(
@@ -87,7 +92,7 @@ def infer_schema(source: Source, rows: Sequence[Line], comments: Sequence[Line])
         raise source.error("this is not a chain file: it has no columns of numbers")
     if best.header is not None:
         return best.named(best.header)
-    schema = best.unnamed(source, comments)
+    schema = best.unnamed(source, comments, named)
     is_one_column_too = any(reading.numeric_columns and reading.width == 1 for reading in readings)
     if schema.names is None and best.delimiter == "," and best.width == 2 and is_one_column_too:
         raise source.error(
@@ -142,7 +147,7 @@ class _Reading:
         names += [""] * (self.width - len(names))
         return Schema(self.delimiter, names, len(names), header.number, self._after(header.number))
 
-    def unnamed(self, source: Source, comments: Sequence[Line]) -> Schema:
+    def unnamed(self, source: Source, comments: Sequence[Line], named: _Named) -> Schema:
         """Read a table with no line of names, unless a comment holds them."""
         titles = list(itertools.takewhile(lambda row: _is_words(row.cells), self.rows))
         if titles and (count := len(_trimmed(titles[-1].cells))) > 1:
@@ -158,19 +163,46 @@ class _Reading:
             return Schema(
                 self.delimiter, None, self.width, first.number, sample, not first.cells[0]
             )
-        # numpy.savetxt and Cobaya write the header as a comment.
-        for number, text in reversed([c for c in comments if c.number < first.number]):
-            # Commas come before spaces, or "a, b" would give the name "a,".
-            own = [";" if self.delimiter == WHITESPACE else self.delimiter]
-            for delimiter in dict.fromkeys([*own, ",", WHITESPACE]):
-                names = _trimmed(_as_names(split(text, delimiter), delimiter))
-                is_own = delimiter == self.delimiter or len(names) > 1
-                if len(names) == self.width and is_own and _could_be_names(names):
-                    start = max(number, titles[-1].number if titles else 0)
-                    return Schema(self.delimiter, names, self.width, start, self._after(start))
+        if header := self._commented_header(
+            source, [c for c in comments if c.number < first.number], named
+        ):
+            start = max(header.number, titles[-1].number if titles else 0)
+            return Schema(self.delimiter, header.cells, self.width, start, self._after(start))
         return Schema(
             self.delimiter, None, self.width, first.number - 1, self._after(first.number - 1)
         )
+
+    def _commented_header(self, source: Source, comments: list[Line], named: _Named) -> _Row | None:
+        """Find the names that numpy.savetxt, Cobaya and CosmoSIS write among their remarks.
+
+        A remark may have a word for each column too. The header is the comment with most of the
+        tested names, then one with the table's own delimiter, and then the last.
+        """
+        ranked = []
+        for row, delimiter in self._lists_of_names(comments):
+            tested = {name: row.cells.index(name) for name in named(row.cells)}
+            ranked.append(((len(tested), delimiter == self.delimiter), row, tested))
+        if not ranked:
+            return None
+        merit, header, places = max(ranked, key=lambda entry: (entry[0], entry[1].number))
+        for rival in [row for m, row, tested in ranked if m == merit and tested != places][:1]:
+            source.note(
+                f"the names were taken from line {header.number}, but line {rival.number} "
+                "could hold them too; remove the one that is a remark"
+            )
+        return header
+
+    def _lists_of_names(self, comments: list[Line]) -> Iterator[tuple[_Row, str]]:
+        # Commas come before spaces, or "a, b" would give the name "a,".
+        own = ";" if self.delimiter == WHITESPACE else self.delimiter
+        for number, comment in comments:
+            text = '"' * (comment.count('"') % 2) + comment  # a spreadsheet quotes the # too
+            for delimiter in dict.fromkeys([own, ",", WHITESPACE]):
+                names = _trimmed(_as_names(split(text, delimiter), delimiter))
+                is_own = delimiter == self.delimiter or len(names) > 1
+                if len(names) == self.width and is_own and _could_be_names(names):
+                    yield _Row(number, names), delimiter
+                    break
 
     def _is_draw(self, row: _Row) -> bool:
         cells = row.cells
