@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import re
 from collections.abc import Collection, Iterable, Sequence
 
-from .families import Family
-from .indices import Axis, Index, are_integers, split
+from .families import Family, split
+from .indices import Axis, Index, are_integers
 
 _MOST_NAMES_COMPARED = 20_000
 _MOST_LISTED = 10
@@ -34,12 +35,16 @@ def for_level(name: str, stem: str, index: Index, family: Family) -> str:
     return f"did you mean {nearest!r}? The levels {levels}" if nearest else f"the levels {levels}"
 
 
-def for_array(variable: str, axes: Sequence[Axis]) -> str:
+def for_array(variable: str, brackets: str, axes: Sequence[Axis]) -> str:
     shape = f"{variable!r} has shape {tuple(axis.size for axis in axes)}"
     if not any(axis.levels for axis in axes):
         return f"{shape}, and its indices are whole numbers counted from 0"
     each = (listing(axis.levels) if axis.levels else f"0 to {axis.size - 1}" for axis in axes)
-    return f"{shape}, and its levels are {' by '.join(each)}"
+    levels = f"{shape}, and its levels are {' by '.join(each)}"
+    if re.search(r"[0-9]:|:-?[0-9]", brackets) and not all(a.has_positions for a in axes):
+        return f"{levels}. Labels cannot be sliced, so name each element"
+    nearest = len(axes) == 1 and _nearest([brackets[1:-1]], axes[0].levels or ())
+    return f"{levels}; did you mean {f'{variable}[{nearest}]'!r}?" if nearest else levels
 
 
 def listing(names: Collection[str]) -> str:

@@ -13,7 +13,7 @@ from typing import Any
 from bwald_stream._support.jit import Floats, Integers
 
 from .levels import Levels
-from .names import Parameter, Shape
+from .names import Shape
 
 ChainName = int | str
 # Names for a draw's parameters, in order. None stands for a mapping's own variables.
@@ -101,10 +101,6 @@ class LazyDraws(Mapping[str, Any]):
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         """Return the labels along each of a variable's own axes, for those that have any."""
         return {}
-
-    def element_name(self, parameter: Parameter) -> str | None:
-        """Return an element's name, where it has a better one than its index."""
-        return None
 
 
 def chain_name(chain: object) -> ChainName:

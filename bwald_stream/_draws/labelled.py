@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,14 +11,12 @@ import numpy as np
 from bwald_stream._support.jit import Integers
 
 from .chunk import ChainName, Chunk, Layout, LazyDraws, Spelling
-from .levels import Levels, is_numbered, levels_of
-from .names import Parameter, Shape
-
-Place = tuple[str, tuple[int, ...]]
+from .levels import Levels, levels_of
+from .names import ElementNames, Namespace, Shape
 
 
 class Labels:
-    """The name of every element of some variables.
+    """The shapes of some variables, and the labels along their axes.
 
     Parameters
     ----------
@@ -28,16 +25,9 @@ class Labels:
     """
 
     def __init__(self, axes: Mapping[str, Sequence[Sequence[Any]]]) -> None:
+        self.axes = axes
         self.levels = {name: list(map(levels_of, own)) for name, own in axes.items()}
-        self.axes = {
-            name: [
-                levels or tuple(map(str, range(len(axis))))
-                for levels, axis in zip(self.levels[name], own, strict=True)
-            ]
-            for name, own in axes.items()
-        }
-        # Where the labels are 1, 2, 3, ``a[1]`` must never be read as a position.
-        self._numbered = {name for name, own in self.levels.items() if any(map(is_numbered, own))}
+        self.shapes = {name: tuple(map(len, own)) for name, own in axes.items()}
 
     @classmethod
     def of_dataset(cls, dataset: Any) -> Labels:
@@ -51,29 +41,16 @@ class Labels:
         )
 
     @cached_property
-    def places(self) -> dict[str, Place]:
-        """Each element's variable and index, by its labels."""
-        places = {}
-        for name, own in self.axes.items():
-            indices = itertools.product(*(range(len(axis)) for axis in own))
-            for labels, index in zip(itertools.product(*own), indices, strict=True):
-                places[_element(name, labels)] = (name, index)
-        return places
-
-    def find(self, element: str) -> Place | None:
-        return self.places.get(element) or self._places_by_position.get(element)
-
-    def name_of(self, parameter: Parameter) -> str:
-        own = self.axes[parameter.variable]
-        index = np.unravel_index(parameter.element, tuple(map(len, own)))
-        return _element(parameter.variable, [axis[i] for axis, i in zip(own, index, strict=True)])
+    def places(self) -> ElementNames:
+        """The name of every element."""
+        return ElementNames(Namespace(self.shapes, "names", self.levels))
 
     @cached_property
     def spellings(self) -> list[Spelling]:
         """Names by label, or else by position where that is unambiguous."""
         if not any(map(any, self.levels.values())):
             return []
-        return [list(self.places), None]  # a mapping's own variables take positions and slices
+        return [self.places, None]  # a mapping's own variables take positions and slices
 
     def chunk(
         self,
@@ -85,16 +62,9 @@ class Labels:
         """Wrap arrays of these variables, with the layout's axes first."""
         return Chunk(LabelledDraws(variables, self), layout, chain, stats, self.spellings)
 
-    @cached_property
-    def _places_by_position(self) -> dict[str, Place]:
-        return {
-            label if name in self._numbered else _element(name, index): (name, index)
-            for label, (name, index) in self.places.items()
-        }
-
 
 class LabelledDraws(LazyDraws):
-    """A mapping of variables that also answers to the names of their elements.
+    """A mapping of variables that knows their labels.
 
     A variable is converted, and so loaded, only when it is asked for.
     """
@@ -105,16 +75,12 @@ class LabelledDraws(LazyDraws):
         self._loaded: dict[str, Any] = {}
 
     def __getitem__(self, key: str) -> Any:
-        place = (key, ()) if key in self._variables else self._labels.find(key)
-        if place is None:
-            raise KeyError(key)
-        name, index = place
-        if name not in self._loaded:
-            self._loaded[name] = np.asarray(self._variables[name])
-        return self._loaded[name][(..., *index)]
+        if key not in self._loaded:
+            self._loaded[key] = np.asarray(self._variables[key])
+        return self._loaded[key]
 
     def __contains__(self, key: object) -> bool:
-        return key in self._variables or self._labels.find(str(key)) is not None
+        return key in self._variables
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._variables)
@@ -123,10 +89,10 @@ class LabelledDraws(LazyDraws):
         return len(self._variables)
 
     def shapes(self) -> dict[str, Shape]:
-        return {name: tuple(map(len, self._labels.axes[name])) for name in self._variables}
+        return {name: self._labels.shapes[name] for name in self._variables}
 
     def levels(self) -> Mapping[str, Sequence[Levels]]:
-        return {name: self._labels.levels[name] for name in self._variables}
+        return self._labels.levels
 
     def at(self, steps: Integers, variables: Sequence[str]) -> dict[str, Any]:
         # A file is quicker to read in one stretch than step by step.
@@ -137,10 +103,3 @@ class LabelledDraws(LazyDraws):
             ]
             for name in variables
         }
-
-    def element_name(self, parameter: Parameter) -> str:
-        return self._labels.name_of(parameter)
-
-
-def _element(name: str, index: Sequence[object]) -> str:
-    return f"{name}[{','.join(map(str, index))}]" if index else name

@@ -25,6 +25,10 @@ def axes_of(value: Any) -> list[Any]:
 
 def levels_of(labels: Iterable[object]) -> Levels:
     """Spell the labels, unless elements would then share a name."""
+    numbers: Any = labels
+    is_whole = getattr(getattr(labels, "dtype", None), "kind", "") in ("i", "u")
+    if is_whole and np.array_equal(np.asarray(numbers), np.arange(len(numbers))):
+        return None
     texts = tuple(map(spelled, labels))
     is_plain = all(text == str(place) for place, text in enumerate(texts))
     return None if is_plain or len(set(texts)) < len(texts) else texts

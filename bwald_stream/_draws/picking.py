@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats
+from bwald_stream._support.jit import Floats, Integers
 
 from .chunk import Layout, LazyDraws
-from .names import Namespace, Parameter
-from .values import ArrayBatch, Batch, MappingBatch, Wanted
+from .names import Elements, Namespace, Parameter
+from .values import ArrayBatch, Batch, MappingBatch, Wanted, wanted_at
 
 
 class Picker:
     """Reads some parameters of a stream's namespace, from arrays and mappings alike."""
 
     def __init__(self, namespace: Namespace, parameters: Sequence[Parameter]) -> None:
-        self.parameters = tuple(parameters)
-        self.positions = np.array(list(map(namespace.position, parameters)), dtype=np.int64)
+        self.parameters: Sequence[Parameter]
+        if isinstance(parameters, Elements):
+            self.parameters, self.positions = parameters, parameters.positions
+        else:
+            self.parameters = tuple(parameters)
+            self.positions = np.array(list(map(namespace.position, parameters)), dtype=np.int64)
         self._namespace = namespace
-        self._plan: tuple[tuple[str, ...], dict[str, Wanted]] = (), {}
+        self._plan: dict[str, Wanted] = {}
+        self._planned_for: object = None
+        self._arrays: list[str] = []  # the plan's variables that have axes
         self._scalars: list[int] = []  # the plan's columns, if each is a variable of its own
 
     def pick(self, batch: Batch, steps: range, out: Floats) -> None:
@@ -48,19 +55,35 @@ class Picker:
                 chosen = values.reshape(len(steps), batch.walkers, -1)[:, :walkers, elements]
                 out[columns] = lenient(chosen).transpose(2, 0, 1)
 
+    @cached_property
+    def _own(self) -> dict[str, Wanted]:
+        return wanted_at(self._namespace, self.positions)
+
     def _wanted_from(self, batch: MappingBatch) -> dict[str, Wanted]:
-        if (keys := tuple(batch.variables)) != self._plan[0]:
-            own = self._namespace
-            fed = own if own.source == "mapping" else batch.namespace()
-            found = self.parameters if fed is own else _by_label(self.parameters, fed, batch)
-            pairs: dict[str, list[tuple[int, int]]] = {}
-            for column, parameter in enumerate(found):
-                if parameter is not None and parameter.variable in batch.variables:
-                    pairs.setdefault(parameter.variable, []).append((parameter.element, column))
-            self._plan = keys, {v: Wanted(fed.shapes[v], *np.array(p).T) for v, p in pairs.items()}
-            are_scalars = all(len(p) == 1 and not fed.shapes[v] for v, p in pairs.items())
-            self._scalars = [p[0][1] for p in pairs.values()] if are_scalars else []
-        return self._plan[1]
+        if self._layout_of(batch) != self._planned_for:
+            self._plan = plan = self._find_in(batch)
+            self._arrays = [name for name, want in plan.items() if want.shape]
+            self._planned_for = self._layout_of(batch)
+            self._scalars = [] if self._arrays else [int(w.columns[0]) for w in plan.values()]
+        return self._plan
+
+    def _layout_of(self, batch: MappingBatch) -> object:
+        return tuple(batch.variables), list(map(batch.levels, self._arrays))
+
+    def _find_in(self, batch: MappingBatch) -> dict[str, Wanted]:
+        namespace, own = self._namespace, self._own
+        if all(batch.is_laid_out(name, namespace) for name in own):
+            return own
+        present = {name: want for name, want in own.items() if name in batch.variables}
+        if namespace.source != "mapping":
+            return wanted_at(fed := batch.namespace(), _by_name(self.parameters, namespace, fed))
+        moved = [name for name in present if not batch.is_laid_out(name, namespace)]
+        for name in moved:  # if its labels are only reordered, they are followed
+            fed, (shape, elements, columns) = batch.namespace(), present[name]
+            found = _by_name([Parameter(name, e) for e in elements.tolist()], namespace, fed)
+            if found.min() >= 0 and fed.shapes[name] == shape:
+                present[name] = Wanted(shape, found - fed.position(Parameter(name, 0)), columns)
+        return present
 
 
 def whole_draws(batch: Batch, steps: range) -> Iterator[Any]:
@@ -91,21 +114,18 @@ def _number(value: object) -> float:
         return math.nan
 
 
-def _by_label(
-    scalars: Sequence[Parameter], fed: Namespace, batch: MappingBatch
-) -> list[Parameter | None]:
-    """Find a stream's names among a mapping's elements: ``beta[0]`` may be in ``"beta"``."""
-    stems = {name for name, _ in scalars} | {name.partition("[")[0] for name, _ in scalars}
+def _by_name(parameters: Sequence[Parameter], own: Namespace, fed: Namespace) -> Integers:
+    """Find a stream's elements among a mapping's, or give -1: ``beta[0]`` may be in ``"beta"``."""
+    names = list(map(own.full_label, parameters))
+    stems = {name.partition("[")[0] for name in names}
     elements = [
         Parameter(name, element)
         for name, shape in fed.shapes.items()
-        if name in stems or name.partition("[")[0] in stems
+        if name.partition("[")[0] in stems
         for element in range(math.prod(shape))
     ]
-    places: dict[str | None, Parameter] = {fed.label(element): element for element in elements}
-    if isinstance(batch.variables, LazyDraws):
-        places |= {batch.variables.element_name(element): element for element in elements}
-    return [places.get(name) for name, _ in scalars]
+    places = {spell(e): fed.position(e) for spell in (fed.label, fed.full_label) for e in elements}
+    return np.array([places.get(name, -1) for name in names], dtype=np.int64)
 
 
 def _at(batch: MappingBatch, steps: range, names: list[str]) -> Mapping[str, Any]:

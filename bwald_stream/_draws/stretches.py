@@ -13,7 +13,7 @@ from bwald_stream._support.jit import Floats, Integers
 
 from .chunk import Chunk, LazyDraws
 from .levels import Levels
-from .names import Parameter, Shape
+from .names import Shape
 from .rows import RowDraws, loose_numbers
 
 PADDING = (
@@ -115,6 +115,3 @@ class _Stretch(LazyDraws):
 
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         return self._whole.levels()
-
-    def element_name(self, parameter: Parameter) -> str | None:
-        return self._whole.element_name(parameter)

@@ -40,6 +40,15 @@ class Wanted(NamedTuple):
     columns: Integers
 
 
+def wanted_at(namespace: Namespace, positions: Integers) -> dict[str, Wanted]:
+    """Group positions by variable. A negative one stands for nothing."""
+    columns = np.flatnonzero(positions >= 0)
+    return {
+        variable: Wanted(namespace.shapes[variable], elements, columns[places])
+        for variable, elements, places in namespace.by_variable(positions[columns])
+    }
+
+
 class ArrayBatch:
     """Draws in an array of shape (steps, walkers, parameters)."""
 
@@ -74,7 +83,14 @@ class MappingBatch:
 
     How many steps and walkers there are is known once `restrict` has named the variables
     that matter.
+
+    Attributes
+    ----------
+    wanted : mapping or None
+        Where the tested parameters are, if that was found from labels that `restrict` drops.
     """
+
+    wanted: Mapping[str, Wanted] | None = None
 
     def __init__(self, variables: Mapping[str, Any], layout: Layout) -> None:
         self.variables = variables
@@ -83,7 +99,8 @@ class MappingBatch:
 
     def namespace(self) -> Namespace:
         if isinstance(self.variables, LazyDraws):
-            return Namespace(self.variables.shapes(), "mapping", self.variables.levels())
+            own, levels = self.variables.shapes(), self.variables.levels()
+            return Namespace(own, "mapping", {n: levels[n] for n in levels if n in own})
         axes = self.layout.axes
         shapes = {}
         for name, value in self.variables.items():
@@ -99,6 +116,14 @@ class MappingBatch:
         if isinstance(value := self.variables.get(name), Column):
             return value.levels
         return list(map(levels_of, axes_of(value)[self.layout.axes :]))
+
+    def is_laid_out(self, name: str, namespace: Namespace) -> bool:
+        """Tell whether a variable is here, with no labels but those that ``namespace`` has."""
+        if name not in self.variables:
+            return False
+        if not namespace.shapes[name] or not (levels := list(self.levels(name))):
+            return True
+        return levels == namespace.levels.get(name, [None] * len(levels))
 
     def restrict(self, shapes: Mapping[str, Shape] | None) -> MappingBatch:
         """Keep the variables in ``shapes``, or all, and check that their shapes agree."""
@@ -134,6 +159,7 @@ class MappingBatch:
             return self
         batch = MappingBatch({n: v[start:stop] for n, v in self.variables.items()}, self.layout)
         batch.steps, batch.walkers = min(stop, self.steps) - start, self.walkers
+        batch.wanted = self.wanted
         return batch
 
     def select(self, wanted: Mapping[str, Wanted], labels: Sequence[str]) -> Floats:

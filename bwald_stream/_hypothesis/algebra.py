@@ -141,6 +141,15 @@ def parameters_in(atom: Atom) -> Iterator[Parameter]:
             yield from parameters_in(inner)
 
 
+def renamed(expression: Affine, names: Mapping[Parameter, Parameter]) -> Affine:
+    def of(atom: Atom) -> Atom:
+        if isinstance(atom, Parameter):
+            return names[atom]
+        return Nonlinear(atom.operation, tuple(renamed(a, names) for a in atom.arguments))
+
+    return Affine(tuple((of(a), weight) for a, weight in expression.terms), expression.constant)
+
+
 def denominators_in(atom: Atom) -> Iterator[Affine]:
     """Yield what varies and is divided by, or raised to a negative power."""
     if isinstance(atom, Parameter):

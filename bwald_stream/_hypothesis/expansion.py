@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from bwald_stream._draws.indices import Index, are_integers
+from bwald_stream._draws.indices import Index, are_integers, numeric_order
 
 from . import algebra
 from .algebra import REDUCTIONS, Affine, Restriction
 from .grammar import Node, Side, walk
-from .pairing import Vector, aligned, varying
+from .pairing import Vector, aligned, joined, varying
 from .rank import check_written
 from .reading import Reading
 from .tokens import MaybeNameError, error_at
@@ -32,7 +32,7 @@ def expand(text: str, equalities: list[list[Side]], reading: Reading) -> list[Re
 def depends_on_lengths(equalities: list[list[Side]]) -> bool:
     """Tell whether the meaning of the text depends on how long its vectors are."""
     nodes = (node for sides in equalities for side in sides for node in walk(side.tree))
-    return any(node.kind == "call" and node.text in REDUCTIONS for node in nodes)
+    return any(n.kind == "tuple" or (n.kind == "call" and n.text in REDUCTIONS) for n in nodes)
 
 
 class _Expander:
@@ -42,6 +42,10 @@ class _Expander:
         self._terms = self._copied = 0
 
     def equate(self, sides: list[Side]) -> Iterator[Restriction]:
+        if rows := self._item_by_item(sides):
+            for row in rows:
+                yield from self.equate(row)
+            return
         last = sides[-1]
         vectors = [self._vector(side.tree, check_written) for side in sides]
         if len(vectors[-1].elements) > 1:
@@ -61,6 +65,17 @@ class _Expander:
                     label, value = f"-({last.text})", -minuend.constant
                 yield Restriction(contrast, f"({label})[{place}]" if place else label, value)
 
+    def _item_by_item(self, sides: list[Side]) -> list[list[Side]]:
+        """Split an equality of tuples that have as many items, and perhaps of single numbers."""
+        counts = {len(side.tree.items) for side in sides} - {0}
+        others = (self._vector(s.tree, check_written) for s in sides if not s.tree.items)
+        if len(counts) != 1 or any(len(other.elements) > 1 for other in others):
+            return []
+        return [
+            [Side(s.tree.children[i], s.tree.items[i]) if s.tree.items else s for s in sides]
+            for i in range(counts.pop())
+        ]
+
     def _vector(self, node: Node, check_size: Callable[[int], None]) -> Vector:
         vector = self._evaluate(node, check_size)
         self._terms += len(vector.elements)
@@ -78,10 +93,12 @@ class _Expander:
             return Vector([Affine(constant=constant)])
         if node.kind in ("name", "quoted"):
             try:
-                parameters, indices = self._reading.select(node.text, check_size)
+                parameters, indices, is_shuffled = self._reading.select(node.text, check_size)
             except ValueError as error:
                 raise self._error(node, str(error)) from None
-            return Vector(list(map(Affine.of, parameters)), indices)
+            return Vector(list(map(Affine.of, parameters)), indices, is_shuffled)
+        if node.kind == "tuple":
+            return joined([self._vector(child, check_size) for child in node.children])
         if node.kind == "call":
             self._check_call(node)
             if node.text in REDUCTIONS:
@@ -90,7 +107,7 @@ class _Expander:
                 return Vector([self._add(summands).scaled(weight)])
         operands = self._align([self._vector(child, check_size) for child in node.children], node)
         rows = zip(*(operand.elements for operand in operands), strict=True)
-        return Vector([self._combine(node, row) for row in rows], operands[0].indices)
+        return operands[0]._replace(elements=[self._combine(node, row) for row in rows])
 
     def _combine(self, node: Node, operands: Sequence[Affine]) -> Affine:
         if node.kind == "sum":
@@ -148,6 +165,8 @@ def _places(indices: list[Index] | None, count: int) -> list[str]:
     if count == 1:
         return [""]
     indices = varying(indices) if indices else None
-    if indices and are_integers(indices) and ("0",) * len(indices[0]) not in indices:
-        return list(map(",".join, indices))
+    if indices and are_integers(indices):
+        is_in_order = numeric_order(indices) == list(range(count))
+        if not is_in_order or ("0",) * len(indices[0]) not in indices:
+            return list(map(",".join, indices))
     return list(map(str, range(count)))

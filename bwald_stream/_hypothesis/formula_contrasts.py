@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from bwald_stream._draws.chunk import LazyDraws
 from bwald_stream._draws.levels import Levels
 from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._draws.values import (
@@ -16,6 +17,7 @@ from bwald_stream._draws.values import (
     Batch,
     MappingBatch,
     Wanted,
+    wanted_at,
 )
 from bwald_stream._support.jit import Floats
 
@@ -53,10 +55,9 @@ class FormulaContrasts(Contrasts):
         if self._atoms == self._inputs:
             positions = dict(zip(self._atoms, self._positions.tolist(), strict=True))
             self.direct_program = _program(kept, positions, namespace.size)
-        self._wanted = _group(self._inputs, namespace)
+        self._wanted = wanted_at(namespace, self._positions)
         self.expressions = tuple(restriction.contrast for restriction in kept)
-        labelled = {name: namespace.levels[name] for name in namespace.levels.keys() & self._wanted}
-        self.signature = (*self.expressions, _SameLevels(labelled))
+        self.signature = self._signature()
         self.numbers_per_draw = max(len(self._inputs), len(self._atoms))
         alone = (r.contrast.terms[0][0] for r in kept if len(r.contrast.terms) == 1)
         self.plain = frozenset(atom for atom in alone if isinstance(atom, Parameter))
@@ -69,14 +70,16 @@ class FormulaContrasts(Contrasts):
         _reduce(restrictions, lambda parameter: parameter.variable)
 
     def narrow(self, batch: MappingBatch) -> MappingBatch:
-        wanted = self._wanted_from(batch)
-        for name in wanted.keys() & self.namespace.levels.keys():
-            if (levels := batch.levels(name)) and list(levels) != self.namespace.levels[name]:
+        wanted, namespace = self._wanted_from(batch), self.namespace
+        for name in wanted.keys() & namespace.levels.keys() if wanted is self._wanted else ():
+            if name in batch.variables and not batch.is_laid_out(name, namespace):
                 raise ValueError(
                     f"the labels of {name!r} are not those of the first draws, or not in their "
                     "order; reorder them, or name its elements with names=[...]"
                 )
-        return batch.restrict({name: want.shape for name, want in wanted.items()})
+        narrowed = batch.restrict({name: want.shape for name, want in wanted.items()})
+        narrowed.wanted = wanted
+        return narrowed
 
     def compute(self, batch: Batch) -> Floats:
         if self.direct_program is not None and isinstance(batch, ArrayBatch) and _is_native(batch):
@@ -110,7 +113,7 @@ class FormulaContrasts(Contrasts):
 
     def _select(self, batch: Batch) -> Floats:
         if isinstance(batch, MappingBatch):
-            return batch.select(self._wanted_from(batch), self._input_labels)
+            return batch.select(batch.wanted or self._wanted_from(batch), self._input_labels)
         return batch.select(self._positions, self._input_labels)
 
     def _evaluate(self, expressions: Sequence[Atom | Affine], inputs: Floats) -> Floats:
@@ -119,20 +122,30 @@ class FormulaContrasts(Contrasts):
         with np.errstate(all="ignore"):
             return np.array([algebra.evaluate(each, columns) for each in expressions])
 
-    def _wanted_from(self, batch: MappingBatch) -> dict[str, Wanted]:
+    def _signature(self) -> tuple[object, ...]:
+        namespace = self.namespace
+        if namespace.source == "names" and namespace.levels:  # as if it were a table's columns
+            named = {p: Parameter(namespace.label(p), 0) for p in self._inputs}
+            return (*(algebra.renamed(each, named) for each in self.expressions), _SameLevels({}))
+        labelled = {name: namespace.levels[name] for name in namespace.levels.keys() & self._wanted}
+        return (*self.expressions, _SameLevels(labelled))
+
+    def _wanted_from(self, batch: MappingBatch) -> Mapping[str, Wanted]:
         """Find the inputs in a mapping: ``beta[0]`` among the names may be in ``"beta"``."""
-        if self.namespace.source == "mapping" or all(n in batch.variables for n in self._wanted):
+        own = self.namespace
+        if own.source == "mapping" or all(batch.is_laid_out(name, own) for name in self._wanted):
             return self._wanted
-        namespace = batch.namespace()
-        found = []
+        fed, positions = batch.namespace(), []
         for label in self._input_labels:
-            first, *others = namespace.find(label)
-            if others:
-                raise ValueError(f"{label!r} should be one number, but holds {len(others) + 1}")
-            found.append(first)
-        for variable in {parameter.variable for parameter in found}:
-            self._check_numbering(variable, namespace)
-        return _group(found, namespace)
+            if len(found := fed.elements(label)) > 1:
+                raise ValueError(f"{label!r} should be one number, but holds {len(found)}")
+            positions.append(found.positions[0])
+        wanted = wanted_at(fed, np.array(positions))
+        for variable in wanted:
+            # A dataset's numbers are its labels, so the names may be any of them.
+            if not (isinstance(batch.variables, LazyDraws) and batch.levels(variable)):
+                self._check_numbering(variable, fed)
+        return wanted
 
     def _check_numbering(self, variable: str, fed: Namespace) -> None:
         """Refuse an array whose elements, counted from 0, are not those that were named."""
@@ -191,10 +204,3 @@ def _program(restrictions: list[Restriction], positions: dict[Atom, int], size: 
     return compile_program(
         size, (([(positions[a], w) for a, w in c.terms], c.constant) for c in contrasts)
     )
-
-
-def _group(parameters: list[Parameter], namespace: Namespace) -> dict[str, Wanted]:
-    pairs: dict[str, list[tuple[int, int]]] = {}
-    for column, (variable, element) in enumerate(parameters):
-        pairs.setdefault(variable, []).append((element, column))
-    return {v: Wanted(namespace.shapes[v], *np.array(found).T) for v, found in pairs.items()}

@@ -43,8 +43,9 @@ class FunctionContrasts(Contrasts):
         self.values = self.constants = np.array(values)
         self.description = description
         # g reads an array by position, so the order of its names matters.
-        order = None if namespace.source == "mapping" else list(namespace.shapes.items())
-        self.signature = (SameFunction(g), order, *values.tolist())
+        order = namespace.names if namespace.source == "names" else None
+        size = None if namespace.source == "mapping" else namespace.size
+        self.signature = (SameFunction(g), order, size, *values.tolist())
         self.numbers_per_draw = max(df, namespace.size)
         self._g = g
         self._vectorized = vectorized

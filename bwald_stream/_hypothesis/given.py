@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.advice import listing
-from bwald_stream._draws.indices import split
 from bwald_stream._draws.levels import axes_of, spelled
 from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._support.jit import Floats
@@ -87,12 +86,20 @@ def places_among(
     for place, label in enumerate(labels):
         by_text.setdefault(str(label), set()).add(place)
         if isinstance(label, str) and namespace.has(label):
-            for parameter in namespace.find(label):
+            for parameter in namespace.elements(label):
                 claims.setdefault(parameter, set()).add(place)
-    if all(parameter in claims for parameter in parameters):
+    levels = {
+        p: next((text for text in namespace.levels_at(p) if text and text in by_text), "")
+        for p in parameters
+    }
+    # A level may be spelled as some variable is, and on a labelled axis a number is a level.
+    is_by_level = not namespace.is_legacy and by_text.keys() >= set(levels.values())
+    is_by_level &= len(set(levels.values())) > 1
+    if not is_by_level and all(parameter in claims for parameter in parameters):
         return _only(claims, parameters, namespace)
-    levels = {p: ",".join(split(namespace.full_label(p))[1]) for p in parameters}
     positions = {p: str(namespace.position(p)) for p in parameters}
+    if is_by_level and all(p.variable in namespace.levels for p in parameters):
+        positions = levels
     readings = [
         _only({p: by_text[text] for p, text in texts.items()}, parameters, namespace)
         for texts in (levels, positions)
@@ -106,6 +113,12 @@ def places_among(
             f"{tested}; label it with their names, or pass a plain array to go by order"
         )
     return readings[0]
+
+
+def places_by_count(parameters: Sequence[Parameter], namespace: Namespace) -> list[int] | None:
+    """Match the labels 0, 1, 2 and so on to levels that are those numbers, in any order."""
+    levels = [namespace.levels_at(parameter)[-1] for parameter in parameters]
+    return list(map(int, levels)) if set(levels) == set(map(str, range(len(levels)))) else None
 
 
 def _only(

@@ -7,7 +7,8 @@
     sum        = product {("+" | "-") product}
     product    = signed {("*" | "/") signed}
     signed     = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom       = number | name ["[" index "]"] | function "(" sum {"," sum} ")" | "(" sum ")"
+    atom       = number | name ["[" index "]"] | function "(" sum {"," sum} ")" | tuple
+    tuple      = "(" sum {"," sum} [","] ")"
 """
 
 from __future__ import annotations
@@ -28,13 +29,15 @@ _PATTERN_AT_END = re.compile(r"([^\W\d]\w*\*)\s*$")
 class Node:
     """One node of a syntax tree, with the place in the text where it starts.
 
-    ``kind`` is number, name, quoted, call, negative, reciprocal, sum, product or power.
+    ``kind`` is number, name, quoted, call, negative, reciprocal, sum, product, power or tuple.
+    A tuple has the text of each child in ``items``.
     """
 
     kind: str
     start: int
     text: str = ""
     children: tuple[Node, ...] = ()
+    items: tuple[str, ...] = ()
 
 
 class Side(NamedTuple):
@@ -132,10 +135,14 @@ class _Parser:
             index = self._accept("index")
             kind = "quoted" if name.kind == "quoted" else "name"
             return Node(kind, name.start, name.text + (index.text if index else ""))
+        start = self._next.start
         self._expect("(", "a name, a number or '('")
-        inner = self._sum()
+        items = [self._side()]
+        while self._accept(",") and self._next.kind != ")":
+            items.append(self._side())
         self._expect(")", "')'")
-        return inner
+        trees, texts = zip(*items, strict=True)
+        return items[0].tree if len(items) == 1 else Node("tuple", start, "", trees, texts)
 
     @property
     def _next(self) -> Token:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -27,12 +28,13 @@ from .given import (
     goes_by_order,
     labels_along,
     places_among,
+    places_by_count,
     row_order,
 )
 from .grammar import walk
 from .identity import SameFunction
 from .rank import check_written, independent_rows
-from .reading import FirstReading, NamedReading, Reading
+from .reading import FirstReading, NamedReading, Reading, SecondReading
 from .tokens import MaybeNameError
 
 
@@ -69,7 +71,9 @@ class Hypothesis:
         -------
         Hypothesis
         """
-        return _Point(value, index, labels_along(value, 0))
+        labels = labels_along(value, 0)
+        is_counted = labels is None and any(map(len, axes_of(value)))
+        return _Point(value, index, labels, is_counted=is_counted)
 
     @staticmethod
     def linear(R: ArrayLike | dict[str, float], r: ArrayLike = 0) -> Hypothesis:
@@ -124,6 +128,12 @@ class Hypothesis:
 
     def _restore(self, namespace: Namespace, df: int) -> Contrasts:
         """Resolve the hypothesis without a draw. Only a function needs to be told ``df``."""
+        if self._reading.number:  # the log-likelihood's terms keep their order too
+            shapes, levels = namespace.shapes, namespace.levels
+            namespace = Namespace(shapes, namespace.source, levels, is_legacy=True)
+        return self._resolve(namespace, df)
+
+    def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
         raise NotImplementedError
 
     def _named(self, namespace: Namespace) -> set[str]:
@@ -136,11 +146,13 @@ class Hypothesis:
 
     def _is_same(self, other: Hypothesis) -> bool:
         """Compare two hypotheses as they were written."""
-        return self._written() == other._written()
+        either_way = {"counted": None}
+        return self._written() | either_way == other._written() | either_way
 
     def _record(self) -> dict[str, Any]:
         """Describe the hypothesis in JSON's types, for `from_record`."""
-        return self._written() | ({"reading": 1} if self._reading is FirstReading else {})
+        number = self._reading.number
+        return self._written() | ({"reading": number} if number else {})
 
     def _written(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -173,7 +185,7 @@ class _Text(Hypothesis):
                     FormulaContrasts.check(expand(self._text, equalities, Reading()))
         return super()._bind_early(namespace)
 
-    def _restore(self, namespace: Namespace, df: int) -> Contrasts:
+    def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
         reading = self._reading(namespace)
         restrictions = expand(self._text, reading.parse(self._text), reading)
         return FormulaContrasts(namespace, restrictions, str(self))
@@ -192,7 +204,12 @@ class _Text(Hypothesis):
 
 
 class _Point(Hypothesis):
-    def __init__(self, value: Any, index: Any, labels: list[Entry] | None) -> None:
+    _is_counted = False  # whether the labels of value are 0, 1, 2 and so on
+
+    def __init__(
+        self, value: Any, index: Any, labels: list[Entry] | None, *, is_counted: bool = False
+    ) -> None:
+        self._is_counted = is_counted
         self._value = finite_array("value", value, most_axes=1)
         self._labels = labels
         self._index: slice | list[Entry] = slice(None)
@@ -216,7 +233,7 @@ class _Point(Hypothesis):
                 )
         return super()._bind_early(namespace)
 
-    def _restore(self, namespace: Namespace, df: int) -> Contrasts:
+    def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
         selected, values, own = self._selected, self._value, self._index
         count = len(range(namespace.size)[own] if isinstance(own, slice) else own)
         if goes_by_order(self._labels, count, namespace):
@@ -228,7 +245,22 @@ class _Point(Hypothesis):
             values = np.repeat(values, list(map(len, groups)))
         elif self._labels is not None:
             values = values[places_among(self._labels, parameters, namespace)]
+        elif values.ndim and len(values) == len(parameters):
+            values = self._in_order(index, groups, namespace)
         return FormulaContrasts(namespace, _equate(parameters, values))
+
+    def _in_order(
+        self, index: Sequence[Entry], groups: list[list[Parameter]], namespace: Namespace
+    ) -> Floats:
+        """Give each parameter its entry of a value whose labels, if any, only count."""
+        is_one_vector = self._is_counted and len(groups) == 1
+        if is_one_vector and (places := places_by_count(groups[0], namespace)):
+            return self._value[places]
+        shares = np.split(self._value, np.cumsum(list(map(len, groups)))[:-1])
+        for entry, share in zip(index, shares, strict=True):
+            if isinstance(entry, str) and len(share) > 1 and not namespace.is_legacy:
+                namespace.check_order(entry, share, "value")
+        return self._value
 
     def _named(self, namespace: Namespace) -> set[str]:
         index = self._selected if isinstance(self._selected, list) else []
@@ -241,6 +273,7 @@ class _Point(Hypothesis):
 
     def _written(self) -> dict[str, Any]:
         record = {"kind": "point", "value": self._value.tolist()} | _if_any(self._labels)
+        record |= {"counted": True} if self._is_counted else {}
         if isinstance(self._index, slice):
             bounds = (self._index.start, self._index.stop, self._index.step)
             return record | {"slice": [None if bound is None else int(bound) for bound in bounds]}
@@ -264,7 +297,7 @@ class _Linear(Hypothesis):
     def __str__(self) -> str:
         return "R x = r"
 
-    def _restore(self, namespace: Namespace, df: int) -> Contrasts:
+    def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
         if goes_by_order(self._labels, namespace.size, namespace):
             return _Linear(self._matrix, self._values, None)._restore(namespace, df)
         if self._labels is None and self._matrix.shape[1] != namespace.size:
@@ -346,7 +379,7 @@ class _Function(Hypothesis):
                 )
         return output
 
-    def _restore(self, namespace: Namespace, df: int) -> Contrasts:
+    def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
         if self._value.ndim and len(self._value) != df:
             raise ValueError(f"value has {len(self._value)} entries, but g returns {df}")
         values = np.broadcast_to(self._value, df)
@@ -375,19 +408,20 @@ def as_hypothesis(hypothesis: object) -> Hypothesis:
 
 def from_record(record: Mapping[str, Any], supplied: object = None) -> Hypothesis:
     """Rebuild a saved hypothesis. A function cannot be saved, so it must be ``supplied``."""
-    if record["kind"] == "function" and callable(supplied):
-        return _Function(supplied, record["value"], record["vectorized"])
-    is_first = record.get("reading") == 1
-    if supplied is not None:
+    number, is_function = record.get("reading"), record["kind"] == "function"
+    hypothesis: Hypothesis | None = None
+    if is_function and callable(supplied):
+        hypothesis = _Function(supplied, record["value"], record["vectorized"])
+    elif supplied is not None:
         given = as_hypothesis(supplied)
-        either_way = dict.fromkeys(["vectorized", "reading", *["labels"] * is_first])
+        either_way = dict.fromkeys(
+            ["vectorized", "reading", "counted", *["labels"] * (number == 1)]
+        )
         if given._written() | either_way != dict(record) | either_way:
             raise ValueError(f"the checkpoint tests another hypothesis than '{given}'")
-        if record["kind"] == "function":
-            return given
-    hypothesis = _rebuilt(record)
-    if is_first:
-        hypothesis._reading = FirstReading
+        hypothesis = copy.copy(given) if is_function else None
+    hypothesis = hypothesis or _rebuilt(record)
+    hypothesis._reading = {1: FirstReading, 2: SecondReading}.get(number or 0, NamedReading)
     return hypothesis
 
 
@@ -402,7 +436,7 @@ def _rebuilt(record: Mapping[str, Any]) -> Hypothesis:
     if record["kind"] == "linear":
         return _Linear(record["R"], record["r"], record.get("labels"))
     index = slice(*record["slice"]) if "slice" in record else record["index"]
-    return _Point(record["value"], index, record.get("labels"))
+    return _Point(record["value"], index, record.get("labels"), is_counted="counted" in record)
 
 
 def _equate(parameters: list[Parameter], values: Floats) -> list[Restriction]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from bwald_stream._draws.advice import listing
-from bwald_stream._draws.indices import Index, are_integers
+from bwald_stream._draws.indices import Index, are_integers, numeric_order
 
 from .algebra import Affine
 
@@ -16,19 +17,51 @@ class Vector(NamedTuple):
 
     elements: list[Affine]
     indices: list[Index] | None = None
+    is_shuffled: bool = False  # as in a `Selection`
+
+
+def joined(items: Sequence[Vector]) -> Vector:
+    """Lay a tuple's items end to end. Any labels stay, so that they are not paired by order."""
+    items = [_by_number(item) for item in items]
+    elements = [element for item in items for element in item.elements]
+    if not any(len(v.elements) > 1 and v.indices and _is_labelled(v.indices) for v in items):
+        return Vector(elements)
+    indices = []
+    for number, item in enumerate(items, 1):
+        places = [(str(place),) for place in range(len(item.elements))]
+        own = varying(item.indices) if item.indices and len(places) > 1 else places
+        indices += [(f"item {number}", *index) for index in own]
+    return Vector(elements, indices)
 
 
 def aligned(vectors: Sequence[Vector]) -> list[Vector]:
     """Give the vectors one length and one order, repeating any that has a single element."""
     lengths = sorted({len(vector.elements) for vector in vectors} - {1})
     if len(lengths) > 1:
-        raise ValueError(f"vectors of {lengths[0]} and {lengths[1]} elements meet")
+        raise ValueError(
+            f"vectors of {lengths[0]} and {lengths[1]} elements meet; vectors and tuples must "
+            "have the same length, or a single element"
+        )
     if not lengths:
         return list(vectors)
+    long = [vector for vector in vectors if len(vector.elements) > 1]
+    if len(long) == 1:
+        only = long[0]
+        return [
+            only._replace(elements=v.elements * (lengths[0] // len(v.elements))) for v in vectors
+        ]
+    if any(v.is_shuffled for v in long) and any(v.indices is None for v in long):
+        warnings.warn(
+            "a vector's columns are not stored in the order of their numbers, and a tuple or a "
+            "slice could follow either. It is taken to follow the numbers; name each element to "
+            "be rid of this warning",
+            stacklevel=2,
+        )
+    vectors = list(map(_by_number, vectors))
     indexed = [v.indices for v in vectors if v.indices and len(v.indices) > 1]
     lead = min(indexed, key=_vagueness, default=None)
     lined_up = []
-    for elements, indices in vectors:
+    for elements, indices, _ in vectors:
         if len(elements) == 1:
             lined_up.append(Vector(elements * lengths[0], lead))
         elif lead is None or indices is None or indices is lead:
@@ -44,6 +77,18 @@ def varying(indices: list[Index]) -> list[Index]:
         return indices
     axes = [parts for parts in zip(*indices, strict=True) if len(set(parts)) > 1]
     return list(zip(*axes, strict=True)) or indices
+
+
+def _by_number(vector: Vector) -> Vector:
+    """Sort numbered columns, so that a pairing never depends on how a table was stored."""
+    if not (vector.is_shuffled and vector.indices):
+        return vector
+    order = numeric_order(vector.indices)
+    return Vector([vector.elements[i] for i in order], [vector.indices[i] for i in order])
+
+
+def _is_labelled(indices: list[Index]) -> bool:
+    return not are_integers(indices) or numeric_order(indices) != list(range(len(indices)))
 
 
 def _vagueness(indices: list[Index]) -> int:

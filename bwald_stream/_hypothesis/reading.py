@@ -41,13 +41,21 @@ class Reading:
 
 
 class NamedReading(Reading):
-    """Reads a hypothesis against a namespace, and refuses what can be read two ways."""
+    """Reads a hypothesis against a namespace, and refuses what can be read two ways.
+
+    Attributes
+    ----------
+    number : int or None
+        The format of the checkpoints that were read this way, unless it is the present way.
+    """
+
+    number: int | None = None
 
     def __init__(self, namespace: Namespace) -> None:
         self._namespace = namespace
 
     def parse(self, text: str) -> list[list[Side]]:
-        names = unusual_in(text, self._namespace.shapes)
+        names = unusual_in(text, {*self._namespace.odd_names, *self._namespace.indexed_in(text)})
         stems = unusual_in(text, self._namespace.odd_stems)
         unusual = [*names, *(stem for stem in stems if not self._is_arithmetic(stem, names))]
         tokens = list(tokenise(text, unusual))
@@ -70,7 +78,7 @@ class NamedReading(Reading):
         found: set[str] = set()
         for name in names:
             with contextlib.suppress(ValueError):
-                found.update(each.variable for each in self._namespace.select(name).parameters)
+                found.update(self._namespace.variables(name))
         return found
 
     def _check_whole(
@@ -107,12 +115,19 @@ class NamedReading(Reading):
         return not is_name or self._namespace.has(node.text)
 
 
+class SecondReading(NamedReading):
+    """Reads a hypothesis for a format-2 checkpoint, whose namespace `is_legacy`."""
+
+    number = 2
+
+
 class FirstReading(NamedReading):
     """Reads a hypothesis as it was read when the sums in a format-1 checkpoint were made.
 
     Vectors pair by position, ``M[:2][1]`` is ``M[:2,1]``, and a given name is always whole.
     """
 
+    number = 1
     forgives_rounding = False
 
     def parse(self, text: str) -> list[list[Side]]:

@@ -11,11 +11,12 @@ MAX_LENGTH = 20_000
 _LETTER = r"[\w.\u0300-\u036f]"  # the range holds combining marks, as in a theta with a hat
 _WORDS = rf"[^\W\d]{_LETTER}*(?: +{_LETTER}+)*"
 _BRACKETS = r"\[[^\[\]]*\]"
+_NESTED = rf"\[(?:[^\[\]]|{_BRACKETS})*\]"
 _NUMERAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NEEDS_NO_LOOKUP = re.compile(rf"{_WORDS}(?:{_BRACKETS})*|[+-]?{_NUMERAL}|\W*")
 _TOKEN = re.compile(
     rf"(?P<number>{_NUMERAL})|(?P<name>{_WORDS})|(?P<quoted>`[^`]+`)"
-    rf"|(?P<index>(?:{_BRACKETS}(?:\.(?:[0-9]+|real|imag)\b)*)+)"
+    rf"|(?P<index>(?:{_NESTED}(?:\.(?:[0-9]+|real|imag)\b)*)+)"
     r"|(?P<symbol>\*\*|==|[-+*/^(),;=\u2212])"
 )
 _SYNONYMS = {"**": "^", "==": "=", ";": ",", "\u2212": "-"}

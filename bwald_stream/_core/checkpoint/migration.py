@@ -59,6 +59,8 @@ def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
 def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """Nobody vouched for the gradients in format 2, so they are checked."""
+    if header["chains"]:  # its sums keep their meaning
+        header = header | {"hypothesis": {"reading": 2} | header["hypothesis"]}
     flags = {f"{n}/controls/is_exact": np.array(0.0) for n in range(len(header["chains"]))}
     return header | {"format": 3, "column_roles": {}, "input_advice": []}, {**arrays, **flags}
 
