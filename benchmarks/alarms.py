@@ -24,6 +24,7 @@ HEALTHY = [
     Cell("the same, nearly separated", real.probit(2), 1, 3.84, 30_000),
     Cell("Gibbs, eight schools", real.schools_gibbs, 2, 6, 5_000),
     Cell("adaptive Metropolis", real.adaptive_metropolis, 3, 7.8, 20_000),
+    Cell("pseudo-marginal, noise sd 1.7", traps.noisy_likelihood(1.7, 0.0), 1, 3.84, 5_000),
     Cell("emcee", synthetic.ensemble, 3, 3.84, 1_000, True),
     Cell("emcee's `DEMove`", real.differential_evolution, 3, 7.8, 600, True),
     Cell("ensemble, banana", real.stretch_move(real.banana_density, 2), 2, 6, 2_000, True),

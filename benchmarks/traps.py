@@ -28,16 +28,25 @@ def independence(rng: np.random.Generator, m: int, start: float) -> Advance:
     return lambda steps: _accept(state, *propose(steps), rng.exponential(size=steps))[:, None, None]
 
 
-def pseudo_marginal(rng: np.random.Generator, m: int, start: float) -> Advance:
-    """Walk on N(0, 1), whose log density is known only with noise of sd 1 + |x|."""
-    state = np.array([0.0, -0.5])
+def noisy_likelihood(noise: float, growth: float) -> Process:
+    """Walk on N(0, 1), whose log density is known only with an sd of noise + growth |x|."""
 
-    def advance(steps: int) -> np.ndarray:
-        moves, noise = rng.normal(size=(2, steps))
-        return _noisy_walk(state, 2.38 * moves, noise, rng.exponential(size=steps))[:, None, None]
+    def process(rng: np.random.Generator, m: int, start: float) -> Advance:
+        state = np.array([0.0, -0.5])
 
-    return advance
+        def advance(steps: int) -> np.ndarray:
+            moves, errors = rng.normal(size=(2, steps))
+            allowances = rng.exponential(size=steps)
+            return _noisy_walk(state, 2.38 * moves, errors, allowances, noise, growth)[
+                :, None, None
+            ]
 
+        return advance
+
+    return process
+
+
+pseudo_marginal = noisy_likelihood(1.0, 1.0)
 
 LESSER_SHARE = 0.3
 GAP = 10.05  # between the modes of y, which makes a change about every 14,000 steps
@@ -73,12 +82,12 @@ def _accept(state, proposals, log_weights, allowances):
 
 
 @numba.njit
-def _noisy_walk(state, moves, noise, allowances):
+def _noisy_walk(state, moves, errors, allowances, noise, growth):
     path = np.empty(len(moves))
     for step in range(len(path)):
         x = state[0] + moves[step]
-        sd = 1 + abs(x)
-        estimate = -x * x / 2 + sd * noise[step] - sd * sd / 2
+        sd = noise + growth * abs(x)
+        estimate = -x * x / 2 + sd * errors[step] - sd * sd / 2
         if state[1] - estimate < allowances[step]:
             state[0], state[1] = x, estimate
         path[step] = state[0]

@@ -25,8 +25,7 @@ def report(state: State) -> WaldResult:
         needed = analysis.n_draws * max(analysis.growth, rule._growth(analysis))
     analysis.mean.flags.writeable = analysis.cov.flags.writeable = False
     burn_ins = (
-        state.offsets.get(name, 0) + options.fixed_burn_in + analysis.dropped.get(name, 0)
-        for name in state.chains
+        state.offsets.get(name, 0) + options.fixed_burn_in + analysis.cut for name in state.chains
     )
     return WaldResult(
         hypothesis=state.description,

@@ -33,7 +33,8 @@ class Estimate:
         The Monte Carlo standard error of ``mean``.
     lower, upper : float
         The central interval that holds 1 - alpha of the posterior. It comes from evenly
-        spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble.
+        spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble. They are NaN if none
+        of those would be expected beyond them.
     above : float
         The posterior probability of exceeding ``null``, from the same draws.
     null : float
@@ -254,5 +255,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Estimate):
         return {name: _plain(item) for name, item in vars(value).items()}
     if isinstance(value, Problem):
-        return {"code": value.code, "message": value.message}
+        return {
+            "code": value.code,
+            "message": value.message,
+            "is_advice": not value.blocks_stop,
+            "blocks_stop": value.blocks_stop,
+        }
     return None if isinstance(value, float) and not math.isfinite(value) else value

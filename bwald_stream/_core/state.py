@@ -18,6 +18,7 @@ from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._support.jit import Floats
 
 from .accumulators.chain import Chain
+from .accumulators.controls import ControlSample
 from .binding import Binding
 from .inference.analysis import Analysis
 from .inference.controls.correction import Reference
@@ -103,8 +104,8 @@ class State:
             return None
         return Binding.checked(contrasts, self.options, self.likelihood)
 
-    def adopt(self, binding: Binding | None) -> None:
-        reference = self.question.reference if self.question else None
+    def adopt(self, binding: Binding | None, reference: Reference | None = None) -> None:
+        reference = (self.question and self.question.reference) or reference
         self.question = binding and Question.of(binding, self.options, reference)
         self.program, self.memo = _FITS_NO_DRAW, Memo()
         route, self.route = self.route, None
@@ -153,28 +154,45 @@ class State:
             setattr(self, attribute, getattr(snapshot, attribute))
 
     def merge(self, other: State) -> None:
-        """Take over the chains of ``other``, which must not be used afterwards. `check` next."""
+        """Take over the chains of ``other``, which must not be used afterwards."""
         self._check_mergeable(other)
-        if not other.chains or other.binding is None:
+        if not other.chains or other.question is None:
             return
-        binding = self.binding or Binding.checked(
-            other.binding.contrasts, self.options, self.likelihood
-        )
+        theirs = other.question.binding
+        binding = self.binding or Binding.checked(theirs.contrasts, self.options, self.likelihood)
+        if binding.controls.size > theirs.controls.size:
+            raise ValueError(
+                "cannot merge: a robust test keeps no draws for the control variates of this one; "
+                "merge into a stream that is robust too, or has control_variates=False on both"
+            )
+        binding = binding.with_observations(theirs.observations)
         if self.binding is None:
             self.hypothesis, self.names = other.hypothesis, other.names
-        self.adopt(binding.with_observations(other.binding.observations))
-        rows = binding.watched.rows_in(other.binding.watched)
-        taken = {*self.chains, *other.chains}
-        free = (number for number in itertools.count() if number not in taken)
-        offsets = dict(self.offsets)
-        for name, chain in other.ordered_chains().items():
-            own_name = next(free) if name in self.chains else name
-            chain.thinned.rearrange(rows)
-            self.add_chain(own_name, chain)
-            if name in other.offsets:
-                offsets[own_name] = other.offsets[name]
-        self.offsets = offsets
+        if not self.chains:
+            self.column_roles, self.likelihood_stride = other.column_roles, other.likelihood_stride
+        self.adopt(binding, other.question.reference if binding.controls.size else None)
         self.input_advice = tuple(dict.fromkeys(self.input_advice + other.input_advice))
+        rows = binding.watched.rows_in(theirs.watched)
+        free = itertools.filterfalse(self.chains.__contains__, itertools.count())
+        for name, chain in other.ordered_chains().items():
+            own = next(n for n in free if n not in other.chains) if name in self.chains else name
+            chain.thinned.rearrange(rows)
+            if not binding.controls.size:
+                chain.accumulators.pop(ControlSample, None)
+            self.add_chain(own, chain)
+            if name in other.offsets:
+                self.offsets = {**self.offsets, own: other.offsets[name]}
+
+    def check_after_merge(self, added: int) -> None:
+        """Check at every 10% more chains. Between those, a read or the next draw does it."""
+        before, after = (
+            int(math.log1p(count) / _CHECK_GROWTH)
+            for count in (len(self.chains) - added, len(self.chains))
+        )
+        if after > before:
+            self.check()
+        else:
+            self.passed, self.until_check = self.rule is not None, 0
 
     def append(self, chain: Chain, piece: Piece) -> None:
         """Give ``chain`` the piece, pausing wherever a check is due."""
@@ -240,7 +258,8 @@ class State:
             if len({self.binding.observations, other.binding.observations} - {0}) > 1:
                 raise ValueError("cannot merge streams whose data differ in length")
             ours, theirs = self.binding.controls, other.binding.controls
-            is_same &= ours.parameters.parameters == theirs.parameters.parameters
+            if ours.size and theirs.size:
+                is_same &= ours.parameters.parameters == theirs.parameters.parameters
         else:
             is_same = self.hypothesis._is_same(other.hypothesis)
             if self.names and other.names and list(self.names.shapes) != list(other.names.shapes):

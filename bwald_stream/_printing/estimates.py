@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
 from bwald_stream._support import formats
 from bwald_stream._support.jit import Floats
@@ -42,7 +43,7 @@ def foremost(result: WaldResult, most: int) -> list[int]:
 
 
 def printed_table(result: WaldResult) -> Table:
-    places, notes = foremost(result, _MOST_PRINTED), [_NOT_ROBUST] * result.robust
+    places, notes = foremost(result, _MOST_PRINTED), _notes([result])
     if len(places) < result.df:
         which = f"The first {len(places)} of {result.df}"
         if (parts := parts_of_wald(result)) is not None and parts.any():
@@ -57,7 +58,18 @@ def full_table(results: Mapping[str, WaldResult]) -> Table:
     columns = _columns([(r, estimate) for r in results.values() for estimate in r.estimates])
     labels = [str(label) for label, result in results.items() for _ in result.estimates]
     columns[:0] = [Column("test", labels, is_number=False)] * (len(results) > 1)
-    return Table(columns, _NOT_ROBUST * any(result.robust for result in results.values()))
+    return Table(columns, " ".join(_notes(list(results.values()))))
+
+
+def _notes(results: Sequence[WaldResult]) -> list[str]:
+    notes = [_NOT_ROBUST] * any(result.robust for result in results)
+    for result in results:
+        if any(math.isnan(e.lower) and not math.isnan(e.above) for e in result.estimates):
+            notes.append(
+                "The interval's ends lie beyond what the draws can show. Were the posterior "
+                f"normal, they would be {-special.ndtri(result.alpha / 2):.2f} sd from the mean."
+            )
+    return list(dict.fromkeys(notes))
 
 
 def mean_and_sd(result: WaldResult) -> str:

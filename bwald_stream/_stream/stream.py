@@ -237,9 +237,14 @@ class WaldStream(Target[WaldResult]):
     def history(self) -> np.recarray[Any, Any]:
         """T at up to 256 past checks, with fields ``draws``, ``statistic`` and ``nse``.
 
-        ``draws`` counts all draws fed, burn-in included.
+        ``draws`` counts all draws fed, burn-in included. While the result has no T, as for
+        quantities that determine each other, neither has the history.
         """
-        return np.array(list(self._state.history), dtype=_HISTORY).view(np.recarray)
+        with self._lock:
+            history = np.array(list(self._state.history), dtype=_HISTORY)
+            if len(history) and np.isnan(self._state.analyse(Depth.OBSTACLES).wald):
+                history["statistic"] = history["nse"] = np.nan
+        return history.view(np.recarray)
 
     def merge(self, other: WaldStream) -> None:
         """Take in copies of another stream's chains, as further independent chains.
@@ -259,7 +264,7 @@ class WaldStream(Target[WaldResult]):
         with self._lock:
             self._state.merge(theirs)
             if theirs.chains:
-                self._state.check()
+                self._state.check_after_merge(len(theirs.chains))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, atomically: a crash leaves the previous file whole.

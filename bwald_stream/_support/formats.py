@@ -97,7 +97,7 @@ def _probability(value: float, place: int, rounding: str) -> str:
     if value < _SMALLEST_PROBABILITY:
         return f"< {_SMALLEST_PROBABILITY:g}"
     unit = Decimal(f"1e{min(place, _exponent(value), -1)}")
-    rounded = Decimal(repr(value)).quantize(unit, rounding, _DECIMALS)
+    rounded = Decimal(repr(float(value))).quantize(unit, rounding, _DECIMALS)
     if rounded.adjusted() > _exponent(value) and value < 0.1:  # 0.0097 is 0.01, and not 0.010
         rounded = rounded if place < _exponent(value) else rounded.normalize(_DECIMALS)
     return f"{rounded:f}" if rounded.adjusted() >= -4 else f"{rounded:e}"

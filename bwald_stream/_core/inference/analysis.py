@@ -37,7 +37,7 @@ class Analysis:
     ----------
     side : int
         As in `Question`.
-    dropped : mapping
+    cut : int
         The steps that an automatic burn-in cut from each chain.
     ess : float
         The least effective sample size of a contrast's mean.
@@ -70,7 +70,7 @@ class Analysis:
     cov: Floats
     n_draws: int = 0
     n_discarded: int = 0
-    dropped: Mapping[ChainName, int] = field(default_factory=dict)
+    cut: int = 0
     wald: float = math.nan
     nse: float = math.nan
     ess: float = math.nan
@@ -126,15 +126,17 @@ def analyse(
         return Analysis.of_no_draws(question, burnt)
 
     window, moments, series, drift = kept = burn_in.keep(chains, question, is_glance=is_glance)
-    cut = sum(steps * c.walkers for steps, c in zip(window.dropped, window.chains, strict=True))
+    cut = sum(min(window.cut, chain.steps) * chain.walkers for chain in chains.values())
     labels = question.labels
     test = len(labels), question.critical_wald, question.side
     analysis = Analysis(*test, moments.mean, moments.cov, int(moments.n_draws), burnt + cut)
     analysis.window, analysis.moments = window, moments
-    analysis.dropped = dict(zip(chains, window.dropped, strict=True))
+    analysis.cut = window.cut
     if len(chains) < len(summaries):
         waiting = [f"chain {name!r}" for name in summaries if name not in chains]
         analysis.problems.append(problems.still_in_burn_in(waiting))
+    if short := [f"chain {name!r}" for name, c in chains.items() if c.steps < 2 * window.cut]:
+        analysis.problems.append(problems.mostly_burn_in(short))
     if drift is not None:
         analysis.problems.append(drift)
     if not moments.is_regular:

@@ -70,8 +70,9 @@ def keep(chains: Mapping[ChainName, Summary], question: Question, *, is_glance: 
         if start.mode is not None:
             cuts_left = 0
             continue
-        window, cuts_left = Window(chains, window.cut + start.end), cuts_left - 1
-        if window.cut > window.steps // 2:
+        cut = window.cut + start.end
+        window, cuts_left = Window(chains, cut), cuts_left - 1
+        if window.cut < cut:
             unfinished = start  # what is left of it may be too faint to see
 
 
@@ -117,9 +118,10 @@ def _mode(
 
 def _problem(start: _Start, window: Window, question: Question) -> Problem:
     burnt = question.options.fixed_burn_in
-    if start.mode is not None:
-        steps = range(burnt + start.mode.start, burnt + start.mode.stop)
-        return problems.another_mode(start.quantity, steps, burnt + window.cut + start.end)
-    is_automatic = question.options.burn_in == "auto"
-    problem = problems.transient(start.quantity, None if is_automatic else burnt + start.end)
-    return problem if start.is_tested else Problem("others-unsettled", problem.message)
+    can_be_dropped = question.options.burn_in != "auto" and start.end <= window.steps // 2
+    burn_in = burnt + start.end if can_be_dropped else None
+    code = "drift" if start.is_tested else "others-unsettled"
+    if start.mode is None:
+        return problems.transient(start.quantity, burn_in, code)
+    steps = range(burnt + start.mode.start, burnt + start.mode.stop)
+    return problems.another_mode(start.quantity, steps, burn_in, code)

@@ -43,7 +43,7 @@ def compare_all(
         floor, outlier = _compare(series, window.counts, window.bounds)
         if outlier is not None:
             lane = f"chain {names[outlier.lane]!r}"
-            found.append(problems.disagreement(lane, describe(outlier.row, labels)))
+            found.append(problems.disagreement(lane, describe(outlier.row, labels), is_chain=True))
         if twins := find_twins(window.tables):
             found.append(problems.duplicates(names[twins[0]], names[twins[1]]))
     frozen = [
@@ -71,7 +71,8 @@ def compare_all(
             walker_floors.append(spread * (counts.sum() * kept / moments.n_draws**2))
             if outlier is not None and not frozen:
                 lane = f"walker {outlier.lane}{where}"
-                found.append(problems.disagreement(lane, describe(outlier.row, labels)))
+                quantity = describe(outlier.row, labels)
+                found.append(problems.disagreement(lane, quantity, is_chain=False))
     if walker_floors:
         floor = np.maximum(sum(walker_floors), 0.0 if floor is None else floor)
     if frozen:

@@ -59,6 +59,14 @@ def still_in_burn_in(chains: Sequence[str]) -> Problem:
     return Problem("too-few-draws", f"the burn-in leaves no draw of {_listing(chains)}; run longer")
 
 
+def mostly_burn_in(chains: Sequence[str]) -> Problem:
+    return Problem(
+        "too-few-draws",
+        f"the burn-in takes over half of {_listing(chains)}, which may hide a disagreement with "
+        "the longer chains; run longer, or leave the short ones out",
+    )
+
+
 def wandering(quantity: str, steps: int) -> Problem:
     return Problem(
         "drift",
@@ -67,25 +75,24 @@ def wandering(quantity: str, steps: int) -> Problem:
     )
 
 
-def transient(quantity: str, burn_in: int | None) -> Problem:
-    """``burn_in`` is a count that would do, or None if the burn-in is already automatic."""
+def transient(quantity: str, burn_in: int | None, code: str) -> Problem:
+    """``burn_in`` is a count that would do, or None if it would take over half of the run."""
     if burn_in is None:
-        return Problem(
-            "drift", f"{quantity} drifts for more than half of the run so far; run longer"
-        )
+        return Problem(code, f"{quantity} drifts for more than half of the run so far; run longer")
+    remedy = 'use burn_in="auto", or a' if code == "drift" else "use a"
     return Problem(
-        "drift",
+        code,
         f"{quantity} differs between the start of the run and the rest; "
-        f'use burn_in="auto", or a burn_in of {burn_in:,} or more',
+        f"{remedy} burn_in of {burn_in:,} or more",
     )
 
 
-def another_mode(quantity: str, steps: range, burn_in: int) -> Problem:
+def another_mode(quantity: str, steps: range, burn_in: int | None, code: str) -> Problem:
+    remedy = f". If it was only the start, use a burn_in of {burn_in:,} or more" if burn_in else ""
     return Problem(
-        "drift",
+        code,
         f"{quantity} stood at another level from about step {steps.start:,} to {steps.stop:,}, "
-        "which may be another mode; run longer, or more chains, to weigh the two. If it was only "
-        f"the start, use a burn_in of {burn_in:,} or more",
+        f"which may be another mode; run longer, or more chains, to weigh the two{remedy}",
     )
 
 
@@ -97,11 +104,15 @@ def heavy_tails(quantity: str, share: float) -> Problem:
     )
 
 
-def disagreement(lane: str, quantity: str) -> Problem:
+def disagreement(lane: str, quantity: str, *, is_chain: bool) -> Problem:
+    imputed = (
+        ". Chains of different imputed data sets should differ: T then still holds, since it "
+        "pools them, and the NSE counts their spread"
+    )
     return Problem(
         "chains-disagree",
         f"{lane} disagrees with the others about {quantity}; it may be in another mode, so "
-        "look at its trace, and run longer or restart it",
+        f"look at its trace, and run longer or restart it{imputed * is_chain}",
     )
 
 
@@ -140,7 +151,8 @@ def singular(labels: Sequence[str]) -> Problem:
     return Problem(
         "singular",
         f"{_listing([repr(label) for label in labels])} are linearly dependent in the draws; "
-        "leave one out of the hypothesis",
+        "leave one out of the hypothesis, or if they are a trend's coefficients, centre the "
+        "regressors",
     )
 
 

@@ -16,11 +16,13 @@ from .checks import (
     misspecified,
     others,
     prior,
+    resampled,
     rounding,
     shape,
     tails,
 )
 from .checks.evidence import Evidence
+from .diagnosis import FEWEST_FOR_MEAN
 from .problems import Problem
 from .sample import Sample, quantiles
 from .sandwich import sandwich
@@ -33,6 +35,7 @@ OBSTACLES: tuple[Check, ...] = (rounding.check, divergences.check, others.obstac
 ADVICE: tuple[Check, ...] = (
     others.advice,
     holding.advice,
+    resampled.advice,
     tails.advice,
     shape.advice,
     misspecified.advice,
@@ -56,7 +59,10 @@ def review(evidence: Evidence, *, with_advice: bool) -> None:
             reviewed.problems.append(problem)
     if with_advice:
         reviewed.problems.sort(key=lambda problem: not problem.blocks_stop)
-        reviewed.intervals, reviewed.watched = sample.once(_intervals), _watched(evidence)
+        # A run with a lower ESS is provisional in any case.
+        effective = int(min(len(sample), max(FEWEST_FOR_MEAN, reviewed.ess)))
+        reviewed.intervals = sample.once(_intervals, effective)
+        reviewed.watched = _watched(evidence)
         reviewed.sample = sample.once(_contrasts_alone)
 
 
@@ -64,11 +70,13 @@ def _contrasts_alone(sample: Sample) -> Floats:
     return sample.contrasts.copy()  # a view would keep the untested parameters alive
 
 
-def _intervals(sample: Sample) -> Floats | None:
+def _intervals(sample: Sample, effective: int) -> Floats | None:
     if len(sample) < (_FEWEST_IF_PARTIAL if sample.is_partial else _FEWEST_FOR_INTERVAL):
         return None
     tail = sample.question.options.alpha / 2
     ends = quantiles(sample.ordered, [tail, 1 - tail])
+    if tail * (effective + 1) < 1:  # no draw is expected beyond them
+        ends[:] = np.nan
     return np.column_stack([ends, np.count_nonzero(sample.ordered > 0, axis=1) / len(sample)])
 
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, kernel
 
-# A contrast that others predict to this share of its variance is taken as dependent.
-_SINGULAR = 1e-10
-# So is one predicted to this share, if rounding to six digits would explain the rest.
-_NEARLY_SINGULAR, _SIX_DIGITS = 1e-6, 5e-6
+# The share of its terms' variances below which a residual's is lost in the co-moments' own
+# rounding. At this limit W is good to about 0.3%.
+_SINGULAR = 1e-13
 _SMALLEST_VARIANCE = 1e-280
 _RESOLUTION = 8 * np.finfo(np.float64).eps
 
@@ -52,7 +51,8 @@ def fit(cells: Floats, null_values: Floats) -> Fit:
     _scale(mean, cov, null_values, inverse_sd)
     rank = _whiten(mean + null_values, cov, inverse_sd, whitener, relation)
     wald = _solve(whitener, mean, precision, gradient)
-    return Fit(count, mean, cov, inverse_sd, precision, gradient, relation, wald, rank == df)
+    solved = inverse_sd, precision, gradient, relation
+    return Fit(float(count), mean, cov, *solved, float(wald), rank == df)
 
 
 @kernel(reorder_sums=True)
@@ -118,8 +118,8 @@ def _whiten(
                 row[j] -= correlation * whitener[k, j]
         rounding = 0.0
         for j in range(i + 1):
-            rounding += (_SIX_DIGITS * row[j] * level[j]) ** 2
-        if unexplained > max(_SINGULAR, min(_NEARLY_SINGULAR, rounding)):
+            rounding += _SINGULAR * row[j] ** 2 * cov[j, j] + (_RESOLUTION * row[j] * level[j]) ** 2
+        if unexplained > rounding:
             rank += 1
             for j in range(i + 1):
                 row[j] /= np.sqrt(unexplained)

@@ -67,7 +67,7 @@ def mixing(sample: Sample) -> Mixing | None:
         return None
     halves = np.column_stack([lengths[is_long] // 2, (lengths[is_long] + 1) // 2]).ravel()
     bounds, ones = np.append(0, halves.cumsum()), np.ones(values.shape[1])
-    scores = _normal_scores(values)
+    scores = normal_scores(values)
     r_hat = np.ones(len(values))
     for series in (scores, np.abs(scores)):  # the second shows lanes that differ in scale
         centred, means = recentre(series, ones, bounds)
@@ -90,7 +90,7 @@ def find_drift(sample: Sample, least_bias: float) -> tuple[str, Transient] | Non
     series = np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100)
     # A wild draw of a heavy tail would pass for a transient, so there ranks serve.
     if (is_heavy := (1.349 * spread > _HEAVY * (high - low))[:, 0]).any():
-        series[is_heavy] = _normal_scores(values[is_heavy])
+        series[is_heavy] = normal_scores(values[is_heavy])
     series = np.vstack([series, np.abs(series)])
     totals, counts = np.zeros((len(series), times.max() + 1)), np.bincount(times).astype(np.float64)
     if (counts == len(sample.bounds) - 1).all():
@@ -119,7 +119,7 @@ def _is_counter(values: Floats, changes: Floats, sample: Sample) -> bool:
     return bool(is_clock and not sample.question.waits_for_others)
 
 
-def _normal_scores(values: Floats) -> Floats:
+def normal_scores(values: Floats) -> Floats:
     count = values.shape[1]
     by_half_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
     values, scores = np.ascontiguousarray(values), np.empty(values.shape)

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bwald_stream._core.accumulators.blocks import BlockTable, WalkerBlocks
+from bwald_stream._core.accumulators.base import block_length
+from bwald_stream._core.accumulators.blocks import BLOCKS, BlockTable, WalkerBlocks
 from bwald_stream._core.accumulators.chain import Summary
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._support.jit import Floats, Integers
@@ -16,16 +17,18 @@ from bwald_stream._support.jit import Floats, Integers
 class Window:
     """The kept blocks of all chains, side by side.
 
-    One cut serves every chain, because a bias that they share shows only in their sum.
-    No chain loses more than half, or a short one that disagrees could vanish unreported.
+    One cut serves every chain, because a bias that they share shows only in their sum. It
+    takes at most half of the longest. A chain that ends before it is left out.
 
     Attributes
     ----------
     cells : ndarray, shape (blocks, cell size)
     bounds : ndarray
         Chain c has ``cells[bounds[c]:bounds[c + 1]]``.
-    dropped : list of int
+    cut : int
         The steps cut from each chain.
+    steps : int
+        The length of the longest chain, before the cut.
     lengths : list of int
         The steps in a block of each chain.
     period : int
@@ -33,17 +36,18 @@ class Window:
     """
 
     def __init__(self, chains: Mapping[ChainName, Summary], cut: int = 0) -> None:
-        self.names, self.chains = list(chains), list(chains.values())
+        self.steps = max(chain.steps for chain in chains.values())
+        self.period = block_length(self.steps, BLOCKS)
+        self.cut = min(-(-cut // self.period), self.steps // 2 // self.period) * self.period
+        self.names = [name for name, chain in chains.items() if chain.steps > self.cut]
+        self.chains = [chains[name] for name in self.names]
         self.tables = [chain[BlockTable] for chain in self.chains]
         self.lengths = [table.block_length for table in self.tables]
-        self.period = max(self.lengths)
-        self.cut = -(-cut // self.period) * self.period
-        self.dropped = []
-        parts = []
-        for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True):
-            blocks = min(self.cut, chain.steps // 2) // length
-            self.dropped.append(blocks * length)
-            parts.append(table.cells[blocks : -(-chain.steps // length), 0])
+        self.dropped = [self.cut] * len(self.chains)
+        parts = [
+            table.cells[self.cut // length : -(-chain.steps // length), 0]
+            for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True)
+        ]
         self.cells = parts[0] if len(parts) == 1 else np.concatenate(parts)
         self.counts = self.cells[:, 0].copy()
         self.bounds = np.array([0, *itertools.accumulate(map(len, parts))], dtype=np.int64)
@@ -54,33 +58,25 @@ class Window:
         return sum(chain.walkers for chain in self.chains)
 
     @property
-    def steps(self) -> int:
-        """The length of the longest chain, before the cut."""
-        return max(chain.steps for chain in self.chains)
-
-    @property
     def has_walkers(self) -> bool:
         return any(WalkerBlocks in chain for chain in self.chains)
 
     @property
     def first_step(self) -> int:
         """Where the `timeline` starts."""
-        return max(self.dropped) // self.period * self.period
+        return self.cut
 
     def timeline(self, series: Floats) -> tuple[Floats, Floats]:
         """Add the chains' series, and their counts, over each period of steps."""
         if len(self.chains) == 1:
             return series, self.counts
         stacked = np.vstack([series, self.counts])
-        start = self.first_step // self.period
-        totals = np.zeros((len(stacked), -(-self.steps // self.period) - start))
-        for number, (length, dropped) in enumerate(zip(self.lengths, self.dropped, strict=True)):
+        totals = np.zeros((len(stacked), -(-(self.steps - self.cut) // self.period)))
+        for number, length in enumerate(self.lengths):
             own = stacked[:, self.bounds[number] : self.bounds[number + 1]]
-            if length == self.period and dropped == start * self.period:
-                totals[:, : own.shape[1]] += own
-            else:
-                periods = (dropped + length * np.arange(own.shape[1])) // self.period - start
-                np.add.at(totals.T, np.maximum(periods, 0), own.T)
+            if length < self.period:
+                own = np.add.reduceat(own, range(0, own.shape[1], self.period // length), axis=1)
+            totals[:, : own.shape[1]] += own
         return totals[:-1], totals[-1]
 
     def walker_cells(self, number: int) -> tuple[Floats, Integers] | None:

@@ -42,7 +42,9 @@ def advice(evidence: Evidence) -> Problem | None:
         return None
     if (finding := evidence.sample.once(_worst)) is None:
         return None
+    is_automatic = evidence.question.options.burn_in == "auto"
     remedy = '; T may depend on it, and watch="all" makes the stop wait'
+    remedy += ", and the burn-in too" * is_automatic
     return Problem("others-unsettled", finding.complaint + remedy, is_advice=True)
 
 
@@ -65,11 +67,11 @@ def _worst(sample: Sample) -> _Finding | None:
     labels = sample.once(untested.parameters).labels
     if (drift := untested.find_drift(sample, _BIAS_WORTH_REPORTING)) is not None:
         quantity, transient = drift
-        burnt = sample.question.options.fixed_burn_in + int(sample.steps.min())
-        return _Finding(
-            f"{quantity} differs between the start of the run and the rest; drop "
-            f"{burnt + transient.blocks * sample.stride:,} steps or more"
-        )
+        end = int(sample.steps.min()) + transient.blocks * sample.stride
+        complaint = f"{quantity} differs between the start of the run and the rest"
+        if sample.question.options.burn_in != "auto" and 2 * end <= sample.steps.max():
+            complaint += f"; drop {sample.question.options.fixed_burn_in + end:,} steps or more"
+        return _Finding(complaint)
     if (mixing := untested.mixing(sample)) is None:
         return None
     in_all, in_lane = _FEWEST_TO_STOP if sample.question.waits_for_others else _FEWEST_FOR_ADVICE

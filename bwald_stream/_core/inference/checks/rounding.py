@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from bwald_stream._core.inference import problems
 from bwald_stream._core.inference.problems import Problem
 from bwald_stream._core.inference.sample import Sample
+from bwald_stream._draws.names import Parameter
 from bwald_stream._support.jit import Floats
 
 from .evidence import Evidence
@@ -20,17 +22,55 @@ _ROUNDING_ALONE = 2.0  # its variance, over what rounding gives it
 _JITTER = 3e-6  # the sd of a constant that was computed in single precision, over its size
 _LARGEST_CONSTANT = 1_000
 _MOST_DECIMALS = 9
+# The share of a contrast's variance that the others leave, below which it is taken as dependent
+# if the draws may have lost digits: in any case, and if rounding to six would explain it.
+_SINGULAR, _NEARLY_SINGULAR, _SIX_DIGITS = 1e-10, 1e-6, 5e-6
+_MOST_DIGITS = 10  # of a number that was rounded for a file
 
 
 def check(evidence: Evidence) -> Problem | None:
-    if len(evidence.sample) < _FEWEST_DRAWS or not evidence.moments.is_regular:
+    if not evidence.moments.is_regular:
         return None
-    problem = _jittering_constant(evidence) or _hidden_relation(evidence)
+    problem = _nearly_singular(evidence)
+    if problem is None and len(evidence.sample) >= _FEWEST_DRAWS:
+        problem = _jittering_constant(evidence) or _hidden_relation(evidence)
     if problem is not None:
         analysis = evidence.analysis
         analysis.wald = analysis.nse = analysis.growth = math.nan
         analysis.problems.clear()  # they were about the rounding errors
     return problem
+
+
+def _nearly_singular(evidence: Evidence) -> Problem | None:
+    """Find a contrast that the others all but determine, unless the draws have every digit."""
+    moments, question = evidence.moments, evidence.question
+    shares = moments.inverse_sd**2 / moments.precision.diagonal()
+    if shares[worst := int(shares.argmin())] > _NEARLY_SINGULAR:
+        return None
+    residual = moments.precision[worst] * (shares[worst] / moments.inverse_sd[worst])
+    levels = moments.mean + question.binding.contrasts.constants
+    is_resolved = shares[worst] > max(_SINGULAR, np.sum((_SIX_DIGITS * residual * levels) ** 2))
+    if is_resolved or evidence.sample.once(_has_every_digit):
+        return None
+    if moments.n_draws <= _FEWEST_DRAWS:
+        return problems.too_few_draws(int(moments.n_draws))
+    weights = np.abs(residual) / moments.inverse_sd
+    involved = np.flatnonzero(weights > 1e-3 * weights.max())
+    return problems.singular([question.labels[row] for row in involved])
+
+
+def _has_every_digit(sample: Sample) -> bool:
+    """Tell whether the sample shows that no parameter behind the contrasts was rounded."""
+    columns, rows = sampled_parameters(sample), sample.question.binding.contrasts.weights
+    used = {parameter for terms in rows for parameter in terms}
+    if len(sample) < _FEWEST_DRAWS or not columns or not used <= columns.keys():
+        return False
+    values = np.array([columns[parameter] for parameter in used or columns])
+    with np.errstate(all="ignore"):
+        digits = values / 10 ** (np.floor(np.log10(np.abs(values))) + 1 - _MOST_DIGITS)
+        is_short = (np.abs(digits - digits.round()) < 1e-3).mean(axis=1) > 0.5
+    is_exact = ~(values % 1).any(axis=1) | (np.ptp(values, axis=1) == 0)
+    return not ((is_short | _is_single(values)) & ~is_exact).any()
 
 
 def _jittering_constant(evidence: Evidence) -> Problem | None:
@@ -67,13 +107,7 @@ def _hidden_relation(evidence: Evidence) -> Problem | None:
 
 def _inputs(sample: Sample) -> tuple[Floats, Floats, Floats]:
     """Return the contrasts' weights on the sampled parameters, their variances and rounding's."""
-    question, watched = sample.question, sample.question.binding.watched
-    rows, constants = question.binding.contrasts.weights, question.binding.contrasts.constants
-    columns = dict(zip(watched.picker.parameters, sample.values[watched.others], strict=True))
-    for terms, contrast, constant in zip(rows, sample.contrasts, constants, strict=True):
-        if len(terms) == 1:
-            ((parameter, weight),) = terms.items()
-            columns[parameter] = (contrast + constant) / weight
+    columns, rows = sampled_parameters(sample), sample.question.binding.contrasts.weights
     used = dict.fromkeys(parameter for terms in rows for parameter in terms)
     inputs = [p for p in used if p in columns and np.isfinite(columns[p]).all()]
     weights = np.array([[terms.get(p, 0.0) for p in inputs] for terms in rows])
@@ -82,10 +116,29 @@ def _inputs(sample: Sample) -> tuple[Floats, Floats, Floats]:
     return weights, values.var(axis=1), _squared_steps(some) / 12
 
 
+def sampled_parameters(sample: Sample) -> dict[Parameter, Floats]:
+    """Return the draws of the parameters that are watched, or are tested as they are."""
+    contrasts, watched = sample.question.binding.contrasts, sample.question.binding.watched
+    columns = dict(zip(watched.picker.parameters, sample.values[watched.others], strict=True))
+    for terms, values, constant in zip(
+        contrasts.weights, sample.contrasts, contrasts.constants, strict=False
+    ):
+        if len(terms) == 1:
+            ((parameter, weight),) = terms.items()
+            columns[parameter] = (values + constant) / weight
+    return columns
+
+
+def _is_single(values: Floats) -> NDArray[np.bool_]:
+    """Tell which rows were kept in float32."""
+    with np.errstate(over="ignore"):
+        is_kept = np.isclose(values.astype(np.float32), values, rtol=1e-12, atol=0)
+    return np.asarray(is_kept.all(axis=1))
+
+
 def _squared_steps(values: Floats) -> Floats:
     """Return each row's mean squared step, if it was kept to few decimals or in float32."""
-    single = values.astype(np.float32)
-    is_single = np.isclose(single, values, rtol=1e-12, atol=0).all(axis=1)
+    single, is_single = values.astype(np.float32), _is_single(values)
     squares = np.where(is_single, np.mean(np.spacing(single).astype(np.float64) ** 2, axis=1), 0.0)
     slack = np.where(is_single, 1e-7, 1e-12)[:, np.newaxis] * np.abs(values) + 1e-15
     for decimals in range(_MOST_DECIMALS, -1, -1):

@@ -144,16 +144,23 @@ class _Shape:
         is_one_sided = (ordered[:, 0] >= 0) | (ordered[:, -1] <= 0)
         for row in np.flatnonzero(is_one_sided & self._is_settled).tolist():
             distance = abs(mean[row]) / self._sd[row]
-            close = np.mean(np.abs(ordered[row]) < _EDGE_WIDTH * self._sd[row])
             expected = special.ndtr(-distance) if distance < self._critical else 0.0
-            is_cut_off = max(close, expected) * self._effective > _EDGE_DRAWS * self._caution**2
             is_squeezed = self._is_skewed[row] and self._skewness[row] * mean[row] > 0
-            if is_cut_off or (is_squeezed and distance < self._critical + _FAR_BEYOND):
-                return (
-                    f"the draws of {self._name(row)} all lie on one side of its null value, which "
-                    "seems to be on the edge of the parameter space, where T has no chi-squared "
-                    "limit; report a one-sided interval instead, or test a value inside"
-                )
+            is_squeezed &= distance < self._critical + _FAR_BEYOND
+            if not (is_squeezed or self._are_many(expected) or self._is_cut_off(ordered[row])):
+                continue
+            null = self._question.null_values[row]
+            values = ordered[row] + null
+            # Zero bounds a scale, and one a share or a correlation. Any other null may lie inside.
+            if null and not (abs(null) == 1 and np.abs(values).max() <= 1):
+                gaps = np.log(values / null) if (values * null > 0).all() else ordered[row]
+                if not self._is_cut_off(gaps):
+                    return self._skewed(row)
+            return (
+                f"the draws of {self._name(row)} all lie on one side of its null value, which "
+                "seems to be on the edge of the parameter space, where T has no chi-squared "
+                "limit; report a one-sided interval instead, or test a value inside"
+            )
         return None
 
     def skew(self) -> str | None:
@@ -164,7 +171,18 @@ class _Shape:
         skewness = margins.l_skewness(np.sort(self._along)[np.newaxis])[0]
         if abs(skewness) < self._least_skewness(1.0):
             return None
-        row = int(np.abs(self._skewness * self._moments.gradient * self._sd).argmax())
+        return self._skewed(
+            int(np.abs(self._skewness * self._moments.gradient * self._sd).argmax())
+        )
+
+    def _are_many(self, share: float) -> bool:
+        return bool(share * self._effective > _EDGE_DRAWS * self._caution**2)
+
+    def _is_cut_off(self, gaps: Floats) -> bool:
+        """Tell whether draws at these distances from the null crowd against it."""
+        return self._are_many(float(np.mean(np.abs(gaps) < _EDGE_WIDTH * gaps.std())))
+
+    def _skewed(self, row: int) -> str:
         expected = special.ndtr(-math.sqrt(self._moments.wald))
         return (
             f"the posterior is skewed, most through {self._name(row)}: {self._beyond:.1%} of the "

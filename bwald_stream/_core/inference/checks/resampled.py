@@ -1,0 +1,70 @@
+"""Weighted points that were resampled to equal weights, and so pass for independent draws.
+
+Two draws are copies of one point with probability 1/K, where K is Kish's effective number of
+points. N such draws then have a variance of 1/N + 1/K, of which their order shows only 1/N.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bwald_stream._core.inference import untested
+from bwald_stream._core.inference.problems import Problem
+from bwald_stream._core.inference.sample import Sample
+from bwald_stream._support.jit import Floats
+
+from .evidence import Evidence
+from .rounding import sampled_parameters
+
+_SCATTERED = 1 / 16  # of the run. A tempered chain takes a point back too, but soon.
+_FEWEST_RETURNS = 5
+_MATTERS = 1.1  # the true error over the NSE
+_PARAMETERS_JUDGED = 8
+_CHANCE_TIES = 10  # among the gaps between continuous values
+
+
+def advice(evidence: Evidence) -> Problem | None:
+    if evidence.has("duplicate-chains") or (points := evidence.sample.once(_points)) is None:
+        return None
+    analysis = evidence.analysis
+    if not (factor := math.sqrt(1 + analysis.ess / points)) > _MATTERS:
+        return None
+    return Problem(
+        "resampled",
+        f"whole draws repeat at scattered places, as in a resample of about {points:,.0f} weighted "
+        f"points, so the true error is about {factor:.2g} times the NSE, and resampling more will "
+        "not help; get more points from the sampler. For a discrete posterior, ignore this",
+        is_advice=True,
+    )
+
+
+def _points(sample: Sample) -> float | None:
+    """Return K, if points come back after long absences, and no grid explains that."""
+    if not len(sample) or sample.arrivals[0].sum() < sample.grids[0][0] + _FEWEST_RETURNS:
+        return None
+    plain = sample.question.binding.contrasts.plain
+    tested = [values for each, values in sampled_parameters(sample).items() if each in plain]
+    rows = [*tested, *sample.once(untested.parameters).values][:_PARAMETERS_JUDGED]
+    values = np.array(rows) if rows else sample.contrasts
+    is_new = np.append(True, (values[:, 1:] != values[:, :-1]).any(axis=0))
+    steps = sample.steps[is_new]
+    _, owners, visits = np.unique(values.T[is_new], axis=0, return_inverse=True, return_counts=True)
+    by_point, starts = steps[np.argsort(owners.ravel())], visits.cumsum() - visits
+    spans = np.maximum.reduceat(by_point, starts) - np.minimum.reduceat(by_point, starts)
+    returns = np.count_nonzero(spans > _SCATTERED * np.ptp(steps))
+    if returns <= _FEWEST_RETURNS + 2 * min(map(_even_gaps, values)):
+        return None
+    return float(len(steps) * (len(steps) - 1) / (visits @ (visits - 1)))
+
+
+def _even_gaps(values: Floats) -> float:
+    """Count neighbouring gaps of about one length, as a grid has wherever its values repeat.
+
+    The grid may be that of rounding, or of a discrete parameter, on any smooth scale.
+    """
+    gaps = np.diff(np.unique(values))
+    if len(gaps) <= 2 * _CHANCE_TIES:
+        return math.inf
+    return np.count_nonzero(np.abs(np.diff(np.log(gaps))) < 2 * _CHANCE_TIES / len(gaps))
