@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import math
 import shutil
 import sys
 import tempfile
@@ -15,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from bwald_stream._core.result import WaldResult
-from bwald_stream._driving.finished import END_OF_DRAWS
+from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
 from bwald_stream._driving.run import conclude
-from bwald_stream._files.files import feed_all, measure_chains
+from bwald_stream._files.files import chunks_in, feed_all
 from bwald_stream._files.request import Request
 from bwald_stream._files.source import STANDARD_INPUT
 from bwald_stream._stream.group import WaldGroup
@@ -29,15 +27,10 @@ def feed_after_share(
     """Drop a share of each chain. ``build`` makes the tests for a given burn-in."""
     with _rereadable(files) as names:
         with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
-            sizes = measure_chains(names, Request(build(0), **reading))
-        cuts = {chain: math.floor(share * steps) for chain, (steps, _) in sizes.items()}
-        # A test has one burn-in for all its chains, so the reader drops the rest.
-        least = min(cuts.values(), default=0)
-        tests = build(least)
-        feed_all(names, Request(tests, **reading), {c: cut - least for c, cut in cuts.items()})
-    more = sum((cuts[chain] - least) * walkers for chain, (_, walkers) in sizes.items())
-    results = conclude(tests, END_OF_DRAWS).values()
-    return tests, [dataclasses.replace(r, n_discarded=r.n_discarded + more) for r in results]
+            cuts = BurnInShare(share, chunks_in(names, Request(build(0), **reading)))
+        tests = build(cuts.burn_in)
+        feed_all(names, Request(tests, **reading), cuts)
+    return tests, list(cuts.counted_in(conclude(tests, END_OF_DRAWS)).values())
 
 
 @contextlib.contextmanager

@@ -12,18 +12,19 @@ from bwald_stream._support.jit import Floats
 
 from . import walkers, weights
 from .chunk import Chunk, Layout
-from .columns import is_plain_weight
 from .directions import Directions
-from .rows import loose_numbers
 from .tables import GivenStats, by_row
 
-# Fewer mappings than this are too few draws to test, so they may be chains.
-_FEWEST_DRAWS = 100
+# A list of mappings may be so many chains, or more, only if it says so.
+_MANY_MAPPINGS = 65
+_FEWEST_DRAWS = 100  # a shorter chain is too short to test
+_CLEAR_RATIO = 4
 _CHAINS_JUDGED, _DRAWS_JUDGED = 64, 512
 
 
-def chains_of(draws: Any, layout: str | None) -> Sequence[Any] | None:
+def chains_of(draws: Any, directions: Directions) -> Sequence[Any] | None:
     """Return each chain, or None if ``draws`` is a single one."""
+    layout = directions.layout
     if layout == "draws":
         return None
     if isinstance(draws, Mapping):
@@ -32,7 +33,7 @@ def chains_of(draws: Any, layout: str | None) -> Sequence[Any] | None:
         return list(draws)
     is_list = isinstance(draws, list | tuple) and len(draws) > 0
     if is_list and isinstance(draws[0], Mapping):
-        return draws if _are_chains(draws) else None
+        return draws if _are_chains(draws, directions) else None
     if _axes(draws[0]) != 2 if is_list else _axes(draws) != 3:
         return None
     if len(draws) > max(map(len, draws), default=0):
@@ -84,16 +85,29 @@ def refuse_false_chain(draws: Any, directions: Directions) -> None:
         names = directions.names or [f"x[{position}]" for position in range(draws.shape[1])]
         if names[0] not in directions.named(names):
             raise ValueError(f"the first column {weights.SHARES}")
-    for name in () if is_array else filter(is_plain_weight, map(str, draws)):
-        is_untested = np.ndim(draws[name]) == 1 and name not in directions.named([name])
-        if is_untested and weights.holds_shares(loose_numbers(draws[name])):
-            raise ValueError(f"{name!r} {weights.SHARES}")
+    refuse_dead_points(draws, directions)
     # The screen keeps `extend` quick, at the price of missing some thinned ensembles.
     is_suspect = directions.is_finished or any(map(walkers.may_be_woven, columns[:2]))
     if directions.layout is None and is_suspect and (count := walkers.count_woven(columns)):
         must_reshape = directions.is_finished and not is_array
         remedy = f". Reshape each value to (steps, {count}, ...) first" * must_reshape
         raise ValueError(walkers.flat_complaint(count, directions) + remedy)
+
+
+def refuse_dead_points(draws: Any, directions: Directions) -> None:
+    weights.refuse_dead_points(_series(draws, directions))
+
+
+def _series(draws: Any, directions: Directions) -> dict[str, Floats]:
+    """Return the columns that could be a nested sampler's log-likelihood."""
+    if isinstance(draws, dict):
+        arrays = {str(name): v for name, v in draws.items() if isinstance(v, np.ndarray)}
+        return {name: v for name, v in arrays.items() if v.ndim == 1 and v.dtype.kind == "f"}
+    if not (isinstance(draws, np.ndarray) and draws.ndim == 2 and draws.dtype.kind == "f"):
+        return {}
+    if len(names := directions.names or ()) == (size := draws.shape[1]):
+        return {name: draws[:, names.index(name)] for name in weights.Ascent(names).names}
+    return {f"x[{i}]": draws[:, i] for i in (0, 1, size - 3, size - 2, size - 1) if 0 <= i < size}
 
 
 def _as_matrix(draws: Any) -> Any:
@@ -144,12 +158,30 @@ def _axes(draws: Any) -> int:
     return len(draws.shape) if hasattr(draws, "shape") else np.ndim(draws)
 
 
-def _are_chains(mappings: Sequence[Any]) -> bool:
-    """Tell one mapping for each chain from one for each draw, by the length of their values."""
-    if len(mappings) >= _FEWEST_DRAWS or not all(isinstance(m, Mapping) for m in mappings):
-        return False
-    lengths = [{_length(value) for value in mapping.values()} for mapping in mappings]
-    return all(len(own) == 1 for own in lengths) and max(map(max, lengths)) > len(mappings)
+def _are_chains(mappings: Sequence[Any], directions: Directions) -> bool:
+    """Tell one mapping for each chain from one for each draw, or refuse if both make sense."""
+    lengths = set()
+    for mapping in mappings:
+        own = set(map(_length, mapping.values())) if isinstance(mapping, Mapping) else set()
+        if len(own) != 1 or own == {0}:
+            return False
+        lengths |= own
+    if len(lengths) > 1:
+        return True
+    count, length = len(mappings), lengths.pop()
+    vectors = [str(name) for name, value in mappings[0].items() if np.ndim(value) == 1]
+    elements = [f"{name}[{place}]" for name in vectors for place in range(length)]
+    could_be_draws, could_be_chains = count >= _MANY_MAPPINGS, length >= _FEWEST_DRAWS
+    if could_be_draws != could_be_chains:
+        return could_be_chains
+    if not could_be_draws and max(count, length) >= _CLEAR_RATIO * min(count, length):
+        return length > count
+    if elements and not directions.named(vectors) and directions.named(elements):
+        return False  # the hypothesis picks an element of what would be a scalar
+    raise ValueError(
+        f"these {count:,} mappings hold arrays of length {length:,}, so each may be a chain of "
+        f'{length:,} draws or one draw of vectors; pass layout="chains" or layout="draws"'
+    )
 
 
 def _length(value: Any) -> int:

@@ -5,18 +5,23 @@ from __future__ import annotations
 import functools
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats
+from bwald_stream._support.jit import Floats, Integers
 
 from .directions import Directions
 from .rows import Rows
 
 _NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
 _STEPS_THAT_SHOW_A_COUNTER = 10
-_APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
+MOST_REPEATS = 10**9
+_KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|particle|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
+_EVERYDAY_NAME = re.compile(r"weights?|multiplicity|(?:log|ln)_?w", re.IGNORECASE)
+APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
 
 
 class Role(Enum):
@@ -24,15 +29,12 @@ class Role(Enum):
 
     CHAIN = rf"[._]?chain{_NUMBERED}_*|replicate_id"
     WALKER = rf"[._]?walker{_NUMBERED}_*"
-    COUNTER = rf"[._]?(?:draw|iter|iteration){_NUMBERED}_*|_index"
+    COUNTER = rf"[._]?(?:draw|iter|iteration){_NUMBERED}_*|_index|iter(?:ation)?_group"
     # As likely a parameter's name, so its values must show that it counts.
     PERHAPS_COUNTER = rf"[._]?(?:step|sample|state|gen|generation|index){_NUMBERED}"
     ROW_NAME = r"|unnamed: 0|\.\.\.1|__index_level_\d+__"
-    WEIGHT = r"\.?(?:(?:sample|importance|posterior)[-_. ]?)?(?:weights?|multiplicity)_*|_frequency"
-    LOG_WEIGHT = (
-        r"\.?(?:log|ln)[-_. ]?(?:(?:sample|importance|posterior)[-_. ]?)?(?:weights?|wts?)_*"
-        r"|\.?log[-_. ]?w_*"
-    )
+    WEIGHT = rf"\.?{_KIND_OF_WEIGHT}(?:weights?|multiplicity)_*|_frequency"
+    LOG_WEIGHT = rf"\.?{_KIND_OF_WEIGHT}(?:log|ln)[-_. ]?(?:{_KIND_OF_WEIGHT}(?:weights?|wts?)|w)_*"
     WARM_UP = r"[._]?(?:is[-_. ]?)?(?:warm[-_. ]?up|burn[-_. ]?in|tune|tuning)_*"
     DIVERGING = r"divergent(?:__)?|diverging|numerical_error"
     LP = r"lp(?:__)?|_?(?:log|ln)[-_. ]?(?:post|posterior|prob|probability)|log_density|posterior"
@@ -61,16 +63,43 @@ def is_plain_weight(name: str) -> bool:
     return name.lower() in ("weight", "weights")
 
 
+def is_everyday_name(name: str) -> bool:
+    """Tell whether a name for weights, or for their logs, leaves room for doubt."""
+    return bool(_EVERYDAY_NAME.fullmatch(name))
+
+
+def are_repeats(values: Floats) -> Any:
+    return (values == np.round(values)) & (values >= 0) & (values <= MOST_REPEATS)
+
+
+def are_signed(values: Floats) -> bool:
+    """Tell a coefficient from weights, by a negative fraction."""
+    return bool(((values < 0) & (values != np.round(values))).any())
+
+
+def approximation_complaint(name: str) -> str:
+    return (
+        f"{name!r} marks Stan's {APPROXIMATIONS[name]} approximation, which gives "
+        "weighted samples and is not MCMC; run the model with method=sample"
+    )
+
+
 class Columns:
     """The part that each column plays, judged by its name and by a table's first rows.
+
+    A column that earlier rows have shown to have a role, or to lack it, stays as it was.
 
     Attributes
     ----------
     names : list of str
         Every column that has a name.
+    axes : mapping
+        As in `Rows`.
     named : set of str
         The columns that a hypothesis calls by name.
     chain, walker, weight, warm_up, diverging, lp : str or None
+    other_weights : list of str
+        What is named like weights, and counts no repeats.
     lp_sign : int
         What turns ``lp`` into a log density.
     counters : list of str
@@ -85,6 +114,7 @@ class Columns:
     def __init__(self, rows: Rows, directions: Directions) -> None:
         self._rows, self._directions = rows, directions
         self.names = names = list(dict.fromkeys(filter(None, rows.names)))
+        self.axes = rows.axes
         self.named = set(directions.named(names))
         self._has_cobayas_start = names[:2] == ["weight", "minuslogpost"]
         self._refuse_repeats()
@@ -94,24 +124,63 @@ class Columns:
                 self._found[role_of(name)].append(name)
         self._taken = {name for name in (directions.chain, directions.weight_column) if name}
         self.weight = self._find_weight()
+        is_auto = directions.weights == "auto"
+        self.other_weights = self._free(Role.WEIGHT, Role.LOG_WEIGHT) if is_auto else []
         self.chain = self._given(directions.chain, "chains") or self._find_chain()
-        self.walker = next(filter(self._could_be_labels, self._free(Role.WALKER)), None)
-        self.warm_up = next(filter(self._holds_truths, self._free(Role.WARM_UP)), None)
-        counters = self._free(Role.COUNTER, Role.PERHAPS_COUNTER)
-        self.counters = list(filter(self._counts_draws, counters))
+        self.walker = next(iter(self._fitting(self._could_be_labels, Role.WALKER)), None)
+        counters = self._fitting(self._counts_draws, Role.COUNTER, Role.PERHAPS_COUNTER)
+        # Beside iter_group, R's iter_index numbers the parameters.
+        self.counters = sorted(counters, key=lambda name: not name.endswith("_group"))
+        self.warm_up = next(iter(self._fitting(self._marks_warm_up, Role.WARM_UP)), None)
+        self._found[Role.DIVERGING] = self._fitting(self._counts_events, Role.DIVERGING)
         self.diverging = next(iter(self._found[Role.DIVERGING]), None)
-        densities = sorted(self._found[Role.LP], key=lambda name: not name.endswith("__"))
+        densities = [n for n in self._found[Role.LP] if n.endswith("__")] + self._free(Role.LP)
         self.lp = next(iter(densities + self._found[Role.MINUS_LP]), None)
         self.lp_sign = 1 if densities else -1
+        if self.lp:
+            directions.findings.roles[self.lp] = True
 
         bookkeeping = {self.chain, self.walker, self.weight, self.warm_up}
         bookkeeping.update(self._free(Role.ROW_NAME), self.counters if self.chain else ())
+        bookkeeping.update(filter(self._is_blank, self._free(Role.COUNTER)))
+        bookkeeping.update(filter(self._holds_equal_weights, self.other_weights))
         self.readable = [name for name in names if name not in bookkeeping]
         has_statistics = any(self._found[role] for role in _STATISTICS)
         statistics = self._free(*_STATISTICS, Role.PERHAPS_STATISTIC) if has_statistics else []
         self.statistics = [n for n in statistics if n not in bookkeeping and n not in self.counters]
         others = {*self.statistics, *self.counters}
         self.parameters = [name for name in self.readable if name not in others]
+
+    def orders_rows(self, name: str) -> bool:
+        """Tell a counter from a setting, and from a parameter that takes whole numbers."""
+        values = self._values(name)
+        lanes, values = self._lanes[np.isfinite(values)], values[np.isfinite(values)]
+        moves = np.diff(values)
+        if (moves > 0).all():
+            return True
+        order = np.lexsort((values, lanes))
+        if ((np.diff(values[order]) != 0) | (np.diff(lanes[order]) != 0)).all():
+            return True
+        # It repeats. Then it restarts now and then, or has the same number of rows for each draw.
+        tally = np.unique(values, return_counts=True)[1]
+        if len(tally) < _STEPS_THAT_SHOW_A_COUNTER:
+            return bool(len(tally) > 1 and tally.min() == tally.max())
+        fewer, more = sorted([np.sum(moves > 0), np.sum(moves < 0)])
+        usual = np.median(tally)
+        return bool(4 * fewer <= more or (usual > 1 and np.mean(tally == usual) > 0.5))
+
+    @functools.cached_property
+    def _lanes(self) -> Integers:
+        lanes = np.zeros(len(self._rows), np.int64)
+        for labels, places in map(self._rows.labels, filter(None, (self.chain, self.walker))):
+            lanes = lanes * len(labels) + places
+        return lanes
+
+    def _fitting(self, fits: Callable[[str], bool], *roles: Role) -> list[str]:
+        """List the `_free` columns whose values fitted these roles when they were first seen."""
+        known, names = self._directions.findings.roles, self._free(*roles)
+        known.update({name: fits(name) for name in names if name not in known})
+        return [name for name in names if known[name]]
 
     def _free(self, *roles: Role) -> list[str]:
         """List the columns whose names suggest these roles, and that nobody has spoken for."""
@@ -134,30 +203,26 @@ class Columns:
     def _find_weight(self) -> str | None:
         rows, directions = self._rows, self._directions
         for name in self._found[Role.STATISTIC]:
-            if name in _APPROXIMATIONS:
-                raise rows.error(
-                    f"{name!r} marks Stan's {_APPROXIMATIONS[name]} approximation, which gives "
-                    "weighted samples and is not MCMC; run the model with method=sample"
-                )
+            if name in APPROXIMATIONS:
+                raise rows.error(approximation_complaint(name))
         if directions.weights != "auto":
             return self._given(directions.weight_column, "weights")
-        for name in self._free(Role.LOG_WEIGHT):
-            raise rows.error(
-                f"{name!r} holds log weights, and weighted samples are not a chain; "
-                + directions.if_not_weights
-            )
         if self._has_cobayas_start:
+            self._taken.add("weight")
             return "weight"
-        found = list(filter(self._could_be_weights, self._free(Role.WEIGHT)))
+        found = self._fitting(self._counts_repeats, Role.WEIGHT)
         if len(found) > 1:
             raise rows.error(
                 f"both {found[0]!r} and {found[1]!r} look like weights; "
                 + directions.choose_with("--weights")
             )
+        self._taken.update(found)
         return found[0] if found else None
 
     def _find_chain(self) -> str | None:
         rows, found = self._rows, self._free(Role.CHAIN)
+        if not self._directions.is_file:
+            found = self._fitting(self._could_be_labels, Role.CHAIN)
         for other in found[1:]:
             # A file's later rows might show that the two differ.
             is_copy = np.array_equal(rows.labels(found[0])[1], rows.labels(other)[1])
@@ -172,22 +237,43 @@ class Columns:
     def _values(self, name: str) -> Floats:
         return self._rows.numbers([name])[name]
 
+    def _is_blank(self, name: str) -> bool:
+        return bool(np.isnan(self._values(name)).all()) and self._rows.labels(name)[0] == [None]
+
     def _could_be_labels(self, name: str) -> bool:
-        """Rule out a coefficient called ``walker``, if it takes many values, all fractions."""
+        """Rule out a coefficient called ``walker``, which takes many values, mostly fractions."""
         values = self._values(name)
-        is_fractional = (np.abs(values - np.round(values)) > 0).all()
-        return not (is_fractional and 2 * len(np.unique(values)) > len(values) > 1)
+        is_fractional = 2 * np.sum(np.abs(values - np.round(values)) > 0) > len(values)
+        return not (is_fractional and len(np.unique(values)) ** 2 >= len(values))
 
-    def _could_be_weights(self, name: str) -> bool:
-        """Rule out a coefficient called ``weight``, if it takes negative fractions."""
+    def _counts_repeats(self, name: str) -> bool:
+        """Where the name is beyond doubt, a weight that is no count is refused later, by row."""
         values = self._values(name)
-        return not ((values < 0) & (values != np.round(values))).any()
+        if are_repeats(values).all():
+            return True
+        return self._is_beyond_doubt(name) and not (are_signed(values) or _is_constant(values))
 
-    def _holds_truths(self, name: str) -> bool:
-        """Tell flags from a setting, such as the warm-up's length. A gap is refused later."""
+    def _is_beyond_doubt(self, name: str) -> bool:
+        return self._directions.is_file or not is_everyday_name(name)
+
+    def _holds_equal_weights(self, name: str) -> bool:
+        return self._is_beyond_doubt(name) and _is_constant(self._values(name))
+
+    def _counts_events(self, name: str) -> bool:
+        values = self._values(name)
+        return bool(are_repeats(values[~np.isnan(values)]).all())
+
+    def _marks_warm_up(self, name: str) -> bool:
+        """Tell flags from a setting, or from an indicator that flickers. A gap is refused later."""
         values = self._values(name)
         numbers = values[~np.isnan(values)]
-        return bool(len(numbers) and np.isin(numbers, (0, 1)).all())
+        if not (len(numbers) and np.isin(numbers, (0, 1)).all()):
+            return False
+        order = np.lexsort([*map(self._values, self.counters[:1]), self._lanes])
+        flips = (np.abs(np.diff(values[order])) == 1) & (np.diff(self._lanes[order]) == 0)
+        if not (flips[1:] & flips[:-1]).any():
+            return True
+        return any(str(label).lower() == "true" for label in self._rows.labels(name)[0])
 
     def _counts_draws(self, name: str) -> bool:
         values = self._values(name)
@@ -195,10 +281,14 @@ class Columns:
         if not (len(values) and (values == np.round(values)).all()):
             return False
         if role_of(name) is Role.COUNTER:
-            return True
+            return _is_constant(values) or self.orders_rows(name)
         firsts = np.sort(np.unique(values, return_index=True)[1])[:_STEPS_THAT_SHOW_A_COUNTER]
         strides = np.diff(values[firsts])
         is_long = len(firsts) == _STEPS_THAT_SHOW_A_COUNTER
         # A discrete parameter may climb through its levels too, but not at an even pace.
         is_even = len(set(np.diff(firsts).tolist())) == 1
         return bool(is_long and is_even and (strides > 0).all())
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(len(values) and (values == values[0]).all())

@@ -7,9 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from . import weights
 from .chunk import Chunk, Layout, chain_names
+from .columns import Role
 from .directions import Directions
 from .labelled import Labels
+from .rows import loose_numbers
+from .stats import kind_of, refuse_weights
 
 # Returns one of ArviZ's groups as a Dataset, or None if there is no such group.
 Groups = Callable[[str], Any]
@@ -21,14 +25,15 @@ _STATISTICS = {"diverging": ("diverging",), "lp": ("lp", "logp")}  # the last is
 
 
 def arviz_chunks(data: Any, directions: Directions) -> Iterator[Chunk]:
-    """Yield the chunks of anything that `posterior_of` recognises."""
+    """Yield the chunks of anything that `is_xarray` recognises."""
 
     def group(name: str) -> Any:
         has_groups = hasattr(data, "groups") and hasattr(data, "posterior")
         found = getattr(data, name, None) if has_groups else None
         return getattr(found, "to_dataset", lambda: found)()
 
-    return dataset_chunks(posterior_of(data), group, directions)
+    for posterior in _rectangles(_posterior_of(data), directions):
+        yield from dataset_chunks(posterior, group, directions)
 
 
 def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> Iterator[Chunk]:
@@ -41,7 +46,9 @@ def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> It
     for name in set(directions.named(list(pointwise))).difference(posterior.data_vars):
         posterior = posterior.assign({name: pointwise[name]})
     terms = list(pointwise.values()) if directions.wants_log_likelihood else []
-    stats = _statistics(_paired(groups("sample_stats"), posterior))
+    recorded = groups("sample_stats")
+    _refuse_weights(posterior, recorded, directions)
+    stats = _statistics(_paired(recorded, posterior))
     labels = Labels.of_dataset(posterior)
 
     def chunk(where: dict[str, Any], *axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -57,8 +64,7 @@ def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> It
     if terms_in_step := sum(values.size for values in terms) // max(posterior.sizes["draw"], 1):
         size = max(min(size, _MOST_TERMS_IN_STRETCH // terms_in_step), 1)
     stretches = [slice(at, at + size) for at in range(0, max(posterior.sizes["draw"], 1), size)]
-    is_from_emcee = posterior.attrs.get("inference_library") == "emcee"
-    if directions.layout == "ensemble" or (directions.layout is None and is_from_emcee):
+    if _is_ensemble(posterior, directions):
         for draws in stretches:
             values, own = chunk({"draw": draws}, "draw", "chain")
             yield labels.chunk(values, Layout.STEPS_OF_WALKERS, "", own or None)
@@ -67,6 +73,28 @@ def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> It
         for draws in stretches:
             values, own = chunk({"chain": number, "draw": draws}, "draw")
             yield labels.chunk(values, Layout.DRAWS, chain, own or None)
+
+
+def _is_ensemble(posterior: Any, directions: Directions) -> bool:
+    is_from_emcee = posterior.attrs.get("inference_library") == "emcee"
+    return directions.layout == "ensemble" or (directions.layout is None and is_from_emcee)
+
+
+def _refuse_weights(posterior: Any, recorded: Any, directions: Directions) -> None:
+    if directions.weights == "none":
+        return
+    for name, values in () if recorded is None else recorded.data_vars.items():
+        if kind_of(str(name)) in (Role.WEIGHT, Role.LOG_WEIGHT):
+            refuse_weights(str(name), values.values, directions.findings, "sample_stats")
+    # What a sampler's own converter has put there is the model's, whatever it is called.
+    is_sure = False if "inference_library" in posterior.attrs else None
+    for name in filter(weights.is_weight, posterior.variables):
+        if set(posterior[name].dims) != {"chain", "draw"} or name in directions.named([name]):
+            continue
+        chains = loose_numbers(posterior[name].transpose("chain", "draw").values)
+        for values in (chains, *chains[:1]):  # they may sum to 1 in all, or in each chain
+            if complaint := weights.vet(name, values, directions, is_sure=is_sure):
+                raise ValueError(f"{complaint}; {directions.if_not_weights}")
 
 
 def _part(variable: Any, where: dict[str, Any], leading: tuple[str, ...]) -> Any:
@@ -102,10 +130,12 @@ def _statistics(found: dict[str, Any]) -> dict[str, Any]:
     return stats
 
 
-def posterior_of(draws: Any) -> Any:
-    """Return the xarray Dataset in an InferenceData, a DataTree or the like, else None."""
-    if not {"arviz", "xarray"} & {kind.__module__.split(".")[0] for kind in type(draws).__mro__}:
-        return None
+def is_xarray(draws: Any) -> bool:
+    """Tell whether these are an InferenceData, a DataTree, a Dataset or the like."""
+    return any(kind.__module__.split(".")[0] in ("arviz", "xarray") for kind in type(draws).__mro__)
+
+
+def _posterior_of(draws: Any) -> Any:
     if hasattr(draws, "groups") and (hasattr(draws, "posterior") or not hasattr(draws, "dims")):
         if not hasattr(draws, "posterior"):
             raise ValueError("the ArviZ data have no posterior group")
@@ -113,8 +143,22 @@ def posterior_of(draws: Any) -> Any:
     if hasattr(draws, "to_dataset"):
         is_unnamed_array = getattr(draws, "name", "") is None and not hasattr(draws, "data_vars")
         draws = draws.to_dataset(name="x") if is_unnamed_array else draws.to_dataset()
+    return draws
+
+
+def _rectangles(draws: Any, directions: Directions) -> list[Any]:
+    """Return Datasets with ``chain`` and ``draw`` dimensions: one, unless the chains differ."""
     if "sample" in draws.dims and {"chain", "draw"} <= set(draws.coords) - set(draws.dims):
-        draws = draws.unstack("sample").sortby("draw")  # as arviz.extract stacks them
+        chains, steps = draws["chain"].values, draws["draw"].values  # as arviz.extract stacks them
+        if len(chains) == len(set(chains)) * len(set(steps)):
+            return [draws.unstack("sample").sortby("draw")]
+        if _is_ensemble(draws, directions):
+            raise ValueError(
+                "an ensemble needs every walker at every step, but these are only some of its "
+                "samples; test the data that they were extracted from"
+            )
+        own = (draws.isel(sample=chains == chain) for chain in np.unique(chains))
+        return [chain.unstack("sample").sortby("draw") for chain in own]
     if "draw" in draws.dims and "chain" in draws.coords and not draws["chain"].ndim:
         draws = draws.expand_dims("chain")  # one chain was selected
     if not {"chain", "draw"} <= set(draws.dims):
@@ -122,4 +166,4 @@ def posterior_of(draws: Any) -> Any:
             "the data need a posterior group, or dimensions named chain and draw, "
             f"but their dimensions are {list(draws.dims)}"
         )
-    return draws
+    return [draws]

@@ -87,6 +87,9 @@ def table_chunks(rows: Rows, directions: Directions, stats: GivenStats = None) -
             yield chunk
     if is_empty and len(rows) and directions.is_finished:
         raise rows.error("there are no draws: every row is warm-up, or has the weight 0")
+    if is_empty and table.uncounted:
+        walkers = len(rows.labels(columns.walker)[0]) if columns.walker else 1
+        yield Chunk(np.empty(0), skipped=table.uncounted // walkers)
 
 
 def _is_mark(key: object) -> bool:

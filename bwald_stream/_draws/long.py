@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from bwald_stream._support.jit import Floats, Integers
 
 from .columns import Columns
+from .directions import Directions
 from .rows import Rows
 
-# As pandas' melt, ggmcmc and tidybayes name them.
+# As pandas' melt, ggmcmc, tidybayes and bayestestR name them.
 _VARIABLE = re.compile(r"\.?(?:variable|parameter|param|name|term)", re.IGNORECASE)
-_VALUE = re.compile(r"\.?value", re.IGNORECASE)
+_VALUE = re.compile(r"(?:\.|iter_|iteration_)?value", re.IGNORECASE)
 _UNNAMED_AXIS = re.compile(r".+_dim_[0-9]+")
 
 
@@ -36,6 +37,18 @@ def looks_long(columns: Columns) -> bool:
     return bool(columns.counters) and (
         _is_melted(names) or any(map(_UNNAMED_AXIS.fullmatch, names))
     )
+
+
+def refuse_values_as_names(rows: Rows, columns: Columns, directions: Directions) -> None:
+    """Say how to widen a table that was not, if a test calls for what a column lists."""
+    for name in () if columns.named else filter(_VARIABLE.fullmatch, columns.parameters):
+        labels = [] if rows.shape_of(name) else rows.labels(name)[0]
+        for found in sorted(directions.named([v for v in labels if v and isinstance(v, str)]))[:1]:
+            raise rows.error(
+                f"{found!r} is no column but a value in {name!r}, so the table is long. Give each "
+                "parameter its own column, as pandas' pivot and R's pivot_wider do, or call the "
+                "column of numbers 'value' and the one that counts the draws 'draw'"
+            )
 
 
 def widen(rows: Rows, columns: Columns, kept: Integers, draws: Integers) -> Rows | None:
@@ -58,7 +71,8 @@ def widen(rows: Rows, columns: Columns, kept: Integers, draws: Integers) -> Rows
     if not axes or count * _size(axes) != len(kept):
         return None
     grid = kept[np.argsort(cells)].reshape(count, *(len(axis.levels) for axis in axes))
-    sources = {}
+    sources: dict[str, tuple[str, Integers]] = {}
+    variables: dict[str, list[list[str]]] = {}
     spent = {"", *(axis.name for axis in balanced)}
     for name in (name for name in rows.names if name not in spent):
         holds_all = is_melted and bool(_VALUE.fullmatch(name))
@@ -69,12 +83,18 @@ def widen(rows: Rows, columns: Columns, kept: Integers, draws: Integers) -> Rows
             for axis, size in enumerate(grid.shape[1:], 1)
         ]
         ranges = [range(len(a.levels) if v else 1) for a, v in zip(axes, varying, strict=True)]
+        own = [a.levels for a, v in zip(axes, varying, strict=True) if v]
         for cell in itertools.product(*ranges):
             labels = [a.levels[i] for a, i, v in zip(axes, cell, varying, strict=True) if v]
             stem = labels.pop(0) if holds_all else name
             wide = f"{stem}[{','.join(labels)}]" if labels else stem
+            if wide in sources:
+                raise rows.error(f"two parameters of this long table are both {wide!r}; rename one")
+            variables[stem] = own[holds_all:]
             sources[wide] = (name, np.moveaxis(grid, 0, -1)[cell])
-    return _WideRows(rows, sources, count)
+    widened = _WideRows(rows, sources, count)
+    widened.axes = variables
+    return widened
 
 
 def _is_melted(names: Sequence[str]) -> bool:

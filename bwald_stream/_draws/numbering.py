@@ -10,6 +10,7 @@ from .advice import listing
 from .chunk import Spelling
 from .columns import Columns
 from .directions import Directions
+from .labelled import Labels
 from .names import Shape
 
 # Given the size of a draw, returns the positions that a hypothesis picks out of it.
@@ -27,7 +28,10 @@ class Numbering(list[Spelling]):
         self._columns, self._shapes = columns, shapes
         # No spelling describes arrays, so a table that has some goes by its parameters alone.
         self._can_spell = bool(shapes) and not any(shapes.values())
-        if self._can_spell and (columns.statistics or directions.is_file):
+        if any(columns.axes.values()):  # a level is opaque, so its name is not to be parsed
+            axes = {name: own for name, own in columns.axes.items() if own or name in shapes}
+            self.append(Labels(axes).places)
+        elif self._can_spell and (columns.statistics or directions.is_file):
             self.append(columns.parameters)
         # Nobody would count these, since they are what the table is said to be split by.
         self._keys = {columns.chain} if directions.is_finished else set()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from bwald_stream._support.jit import Floats, Integers
 from .chunk import LazyDraws
 from .names import Shape
 
+_MOST_LISTED = 3
 _TRUTHS = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 
 
@@ -26,9 +28,12 @@ class Rows(ABC):
     ----------
     names : sequence of str
         The columns, in order. One without a name has ``""``.
+    axes : mapping
+        If the columns are known to be the elements of some variables, the labels of each's axes.
     """
 
     names: Sequence[str]
+    axes: Mapping[str, Sequence[Sequence[str]]] = {}
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -112,15 +117,15 @@ class RowDraws(LazyDraws):
         shapes: Mapping[str, Shape],
         readable: Mapping[str, object],
     ) -> None:
-        self._rows = rows
-        self._index = index
+        self.rows = rows
+        self.index = index
         self._shapes = shapes
         self._readable = readable
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self._readable:
             raise KeyError(name)
-        return self._rows.cells(name, self._index)
+        return self.rows.cells(name, self.index)
 
     def __contains__(self, name: object) -> bool:
         return name in self._readable
@@ -133,22 +138,22 @@ class RowDraws(LazyDraws):
 
     @property
     def steps(self) -> int:
-        return len(self._rows if self._index is None else self._index)
+        return len(self.rows if self.index is None else self.index)
 
     def shapes(self) -> Mapping[str, Shape]:
         return self._shapes
 
     def stretch(self, steps: slice) -> RowDraws:
-        index = np.arange(*steps.indices(self.steps)) if self._index is None else self._index[steps]
-        return RowDraws(self._rows, index, self._shapes, self._readable)
+        index = np.arange(*steps.indices(self.steps)) if self.index is None else self.index[steps]
+        return RowDraws(self.rows, index, self._shapes, self._readable)
 
     def scalars_at(self, steps: Integers, variables: Sequence[str]) -> Floats:
-        rows = steps if self._index is None else self._index[steps]
-        return self._rows.matrix(variables, rows.ravel()).reshape(-1, *rows.shape)
+        rows = steps if self.index is None else self.index[steps]
+        return self.rows.matrix(variables, rows.ravel()).reshape(-1, *rows.shape)
 
     def at(self, steps: Integers, variables: Sequence[str]) -> dict[str, Floats]:
-        rows = steps if self._index is None else self._index[steps]
-        found = self._rows.numbers(variables, rows.ravel())
+        rows = steps if self.index is None else self.index[steps]
+        found = self.rows.numbers(variables, rows.ravel())
         if rows.ndim == 1:
             return found
         return {name: flat.reshape(rows.shape + flat.shape[1:]) for name, flat in found.items()}
@@ -159,6 +164,21 @@ def distinct(values: Sequence[Any]) -> tuple[list[Any], Integers]:
     gapped = [None if isinstance(v, float) and math.isnan(v) else v for v in values]
     places = {value: place for place, value in enumerate(dict.fromkeys(gapped))}
     return list(places), np.fromiter(map(places.__getitem__, gapped), np.int64, len(gapped))
+
+
+def warn_of_lookalikes(labels: Iterable[object], what: str) -> None:
+    """Warn if labels differ only in case or in spaces. ``what`` they label is a plural."""
+    spellings: dict[str, dict[str, None]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            spellings.setdefault(" ".join(label.casefold().split()), {})[str(label)] = None
+    if alike := [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]:
+        more = f"; and {len(alike) - _MOST_LISTED:,} more" * (len(alike) > _MOST_LISTED)
+        warnings.warn(
+            f"some labels differ only in case or in spaces ({'; '.join(alike[:_MOST_LISTED])}"
+            f"{more}), and were taken for different {what}; if they are the same, spell them alike",
+            stacklevel=2,
+        )
 
 
 def loose_numbers(values: Any) -> Floats:

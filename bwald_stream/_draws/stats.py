@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,11 +12,15 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats
 
+from . import weights
 from .chunk import Layout
+from .columns import APPROXIMATIONS, Role, approximation_complaint, role_of
+from .directions import Findings
 from .picking import lenient
+from .rows import loose_numbers
 from .values import ArrayBatch, Batch, MappingBatch, as_batch
 
-# Other keys are ignored, so that all of a sampler's statistics can be passed. These must not be.
+# All of a sampler's statistics can be passed, so these must not be lost among them.
 _OTHER_SPELLINGS = {
     **dict.fromkeys(
         ("divergent", "diverged", "divergence", "divergences", "isdivergent"), "diverging"
@@ -21,6 +28,83 @@ _OTHER_SPELLINGS = {
     **dict.fromkeys(("logp", "logprob", "logdensity", "logposterior"), "lp"),
     **{name.replace("_", ""): name for name in ("diverging", "lp", "log_likelihood")},
 }
+# Matched without separators. Among statistics, even the short ones are no parameter's names.
+_WEIGHTS = re.compile(r"(log|ln)?(wts?|ws|iw|importance(ratios?)?)|lw|weights?log|freq(uency)?")
+# What ArviZ, Stan, PyMC, nutpie, NumPyro and BlackJAX report.
+_USUAL = re.compile(
+    r"gradient|loglikelihood|lp|modellogp|.*accept.*|.*diverg.*|.*energy.*|.*stepsize.*|.*depth.*"
+    r"|.*trajectory.*|.*massmatrix.*|n(um)?(integration)?steps?(in|out)?|nleapfrog|inttime|treesize"
+    r"|tun(e|ing)|warning|(perfcounter|processtime).*|(larg|small)esteigval|pathlength|scaling"
+    r"|lambda|pjump|beta|logmarginallikelihood|chain|draw|[irz]|zgrad|rngkey|.*state|momentum"
+    r"|proposal|isturning|kineticchange|nonans|theta|subiter|num(expansions|shrink)|bracket.*"
+    r"|lbfgs.*|(un)?(constrained|transformed).*|transformation.*|fisherdistance|numericalerror"
+)
+
+
+def screened(given: Any, layout: Layout, findings: Findings) -> Any:
+    """Return ``stats`` without weights, which must be equal, and warn of what is not known.
+
+    Since the stream then never learns a key for weights, no draw that has one is routine.
+    """
+    if not isinstance(given, Mapping):
+        return given
+    kept = {}
+    for key, values in given.items():
+        kind = kind_of(name := str(key))
+        if kind in (Role.WEIGHT, Role.LOG_WEIGHT):
+            refuse_weights(name, values, findings, "stats")
+            continue
+        kept[key] = values
+        if kind is Role.LP and layout is Layout.DRAWS and _is_series(values):
+            weights.refuse_dead_points({name: np.asarray(values)})
+        if not _is_usual(name) and name not in findings.unknown_stats:
+            findings.unknown_stats[name] = None
+            warnings.warn(
+                f"stats[{name!r}] is not known, and is ignored. The keys that count are "
+                "'diverging', 'lp', 'log_likelihood' and 'gradient'. If it holds weights, the "
+                "result is wrong, since weighted samples are not a chain",
+                stacklevel=2,
+            )
+    return kept
+
+
+@functools.lru_cache(maxsize=1 << 10)
+def kind_of(key: str) -> Role:
+    """Say whether a statistic is a weight, a log weight, a log density, or any other."""
+    if weights.is_weight(key):
+        return role_of(key)
+    if _WEIGHTS.fullmatch(bare := _bare(key)) or f"{key.rstrip('_')}__" in APPROXIMATIONS:
+        return Role.LOG_WEIGHT if bare.startswith("l") or "log" in bare else Role.WEIGHT
+    return Role.LP if weights.is_log_density(key) else Role.STATISTIC
+
+
+def refuse_weights(key: str, values: Any, findings: Findings, owner: str) -> None:
+    """Refuse a statistic that `kind_of` takes for weights, unless they are all the same."""
+    if values is None:
+        return
+    if (mark := f"{key.rstrip('_')}__") in APPROXIMATIONS:
+        raise ValueError(approximation_complaint(mark))
+    name, is_log = f"{owner}[{key!r}]", kind_of(key) is Role.LOG_WEIGHT
+    if not weights.are_equal(name, loose_numbers(values), findings, is_log=is_log):
+        raise ValueError(
+            f"{name} gives the draws unequal weights, and weighted samples are not a chain. If "
+            "they count repeats, repeat the draws; if they are no weights, leave them out"
+        )
+
+
+@functools.lru_cache(maxsize=1 << 10)
+def _is_usual(key: str) -> bool:
+    bare = _bare(key)
+    return key.endswith("__") or bare in _OTHER_SPELLINGS or bool(_USUAL.fullmatch(bare))
+
+
+def _bare(key: str) -> str:
+    return re.sub(r"[-_. ]", "", key.lower())
+
+
+def _is_series(values: Any) -> bool:
+    is_flat = np.ndim(values[:1] if isinstance(values, list) else values) == 1
+    return is_flat and len(values) > weights.FEWEST_RISES and np.asarray(values).dtype.kind == "f"
 
 
 class Stats(NamedTuple):

@@ -14,9 +14,9 @@ from . import walkers, weights
 from .chunk import ChainName, Chunk, Layout, labelled_chain
 from .columns import Columns
 from .directions import Directions
-from .long import widen
+from .long import refuse_values_as_names, widen
 from .numbering import Numbering
-from .rows import RowDraws, Rows, distinct
+from .rows import RowDraws, Rows, distinct, warn_of_lookalikes
 
 # The chunks that some consecutive rows hold, one for each chain among them.
 Round = list[Chunk]
@@ -41,6 +41,9 @@ class Table:
         self.columns = columns = Columns(first, directions)
         self._directions, self._is_whole = directions, is_whole
         self._chain, self._walker = columns.chain, columns.walker
+        # R's posterior package writes NA throughout, where it does not know the chains.
+        self._blank = self._chain if self._chain and _is_blank(first, self._chain) else None
+        self._chain = None if self._blank else self._chain
         if directions.layout == "ensemble" and not self._walker:
             self._chain, self._walker = None, self._chain
         elif directions.layout == "chains" and not self._chain:
@@ -51,17 +54,22 @@ class Table:
         self._shapes = {name: first.shape_of(name) for name in columns.parameters}
         self._readable = dict.fromkeys(columns.readable)
         self.spellings = Numbering(columns, self._shapes, directions)
-        self._counters = [name for name in columns.counters if not _is_setting(first, name)]
+        self._counters = list(filter(columns.orders_rows, columns.counters))
+        self._chains: dict[ChainName, None] = {}
         self._latest: dict[tuple[str, ChainName], float] = {}
         self._skipped = Counter[ChainName]()
         self._shares = weights.Shares(columns, directions)
         self._may_be_flat = not (directions.layout or directions.is_stan or columns.weight)
+        scalars = [n for n in columns.readable if not first.shape_of(n)]
+        self._ascent = weights.Ascent([] if directions.is_stan or self.is_ensemble else scalars)
         weights.refuse_tempered(first)
 
     def rounds(self, rows: Rows, given: GivenStats = None) -> Iterator[Round]:
         """Check the rows at once, and return their chunks. ``given`` has values for each row."""
         kept = self._after_warm_up(rows)
         chains, owners = self._lanes(rows, self._chain, kept)
+        if self._blank and not _is_blank(rows, self._blank):
+            raise rows.error(f"the {self._blank!r} column has missing values in its first rows")
         if len(kept) < len(rows):
             self._skipped.update(chains[c] for c in np.delete(owners, kept).tolist())
         if not len(kept):
@@ -73,7 +81,9 @@ class Table:
             )
         members = self._lanes(rows, self._walker, kept)[1] if self._walker else None
         order = self._order(rows, kept, chains, owners, members)
-        self._shares.add(rows)
+        self._chains.update(dict.fromkeys(chains))
+        self._look_for_weights(rows, kept, order[owners[order] == self._first_chain(chains)])
+        refuse_values_as_names(rows, self.columns, self._directions)
         stats = self._stats(rows, given)
         if self.is_ensemble:
             steps = [(c, self._steps(rows, own, members)) for c, own in _split(order, owners)]
@@ -96,9 +106,17 @@ class Table:
         """Count rows of a lone chain's warm-up that the reader has left out itself."""
         self._skipped[""] += count
 
+    @property
+    def uncounted(self) -> int:
+        """The rows of warm-up that no chunk has reported, since no draw has followed them."""
+        return self._skipped.total()
+
     def finish(self, last: Rows) -> None:
         """Refuse what shows only once every row has been seen."""
         self._shares.refuse_if_weights(last)
+        if complaint := self._ascent.complaint():
+            raise last.error(complaint)
+        warn_of_lookalikes(self._chains, "chains")
 
     def widened(self, rows: Rows) -> Rows | None:
         """Return a long table with a row for each draw, or None if it cannot be pivoted."""
@@ -107,6 +125,22 @@ class Table:
         keys += rows.numbers(self._counters[:1]).values()
         draws = np.unique(np.column_stack(keys)[kept], axis=0, return_inverse=True)[1]
         return widen(rows, self.columns, kept, draws.ravel())
+
+    def _first_chain(self, chains: list[ChainName]) -> int:
+        first = next(iter(self._chains))
+        return chains.index(first) if first in chains else -1
+
+    def _look_for_weights(self, rows: Rows, kept: Integers, first_chain: Integers) -> None:
+        directions, ascent = self._directions, self._ascent
+        for name in self.columns.other_weights:
+            values, is_sure = rows.numbers([name], kept)[name], directions.is_file or None
+            if complaint := weights.vet(name, values, directions, is_sure=is_sure):
+                raise rows.error(f"{complaint}; {directions.if_not_weights}")
+        self._shares.add(rows)
+        if len(first_chain) > weights.FEWEST_RISES or directions.is_file:
+            for part in np.split(first_chain, [weights.FEWEST_RISES]):  # most fall at once
+                if ascent.names and len(part):
+                    ascent.add(rows.numbers(ascent.names, part))
 
     def _after_warm_up(self, rows: Rows) -> Integers:
         if (name := self.columns.warm_up) is None:
@@ -243,10 +277,8 @@ def by_row(stats: GivenStats, count: int) -> dict[str, Any]:
     return given | arrays
 
 
-def _is_setting(first: Rows, name: str) -> bool:
-    """Tell whether a column such as ``iter`` holds one number throughout."""
-    values = first.numbers([name])[name]
-    return len(values) > 1 and bool((values == values[0]).all())
+def _is_blank(rows: Rows, name: str) -> bool:
+    return rows.labels(name)[0] == [None]
 
 
 def _split(rows: Integers, owners: Integers) -> list[tuple[int, Integers]]:

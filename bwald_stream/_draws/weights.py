@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers
 
-from .columns import Columns
-from .directions import Directions
+from .columns import MOST_REPEATS, Columns, Role, are_repeats, are_signed, is_everyday_name, role_of
+from .directions import DOUBTFUL, SIGNED, Directions, Findings
 from .rows import Rows, loose_numbers
 
-_MOST_REPEATS = 10**9
 _DRAWS_IN_PIECE = 1 << 15
 _FEWEST_SHARES = 20
 _SHARES_TOLERANCE = 1e-4
@@ -22,15 +22,59 @@ SHARES = (
     "and weighted samples are not a chain"
 )
 
+_LOG_LIKELIHOOD = re.compile(r"_?(?:log|ln)[-_. ]?(?:l|lik|like|likelihood)_*", re.IGNORECASE)
+_SMALL_RISE, FEWEST_RISES, _MOST_RISES = 0.1, 50, 1 << 12
+_SLOWING = 1.5
+
+
+def is_weight(name: object) -> bool:
+    return isinstance(name, str) and role_of(name) in (Role.WEIGHT, Role.LOG_WEIGHT)
+
+
+def are_equal(name: str, values: Floats, findings: Findings, *, is_log: bool) -> bool:
+    """Tell whether these and all earlier weights of that name are the same, and so harmless."""
+    if not values.size:
+        return True
+    first = float(values.flat[0])
+    if not np.isfinite(first) or not (is_log or first > 0):
+        return False
+    return findings.weights.setdefault(name, first) == first and bool((values == first).all())
+
+
+def vet(name: str, values: Floats, directions: Directions, *, is_sure: bool | None = None) -> str:
+    """Judge an untested variable that is named like weights. Return a complaint, or ``""``.
+
+    What may as well be a parameter is noted in the findings. By default the name decides that.
+    """
+    findings, is_log = directions.findings, role_of(name) is Role.LOG_WEIGHT
+    values = values[~np.isnan(values)]
+    if findings.weights.get(name) == SIGNED or (not is_log and are_signed(values)):
+        findings.weights[name] = SIGNED
+    elif not are_equal(name, values, findings, is_log=is_log):
+        if is_sure or (is_sure is None and not is_everyday_name(name)):
+            what = "log weights" if is_log else "weights that differ"
+            return f"{name!r} holds {what}, and weighted samples are not a chain"
+        if holds_shares(np.exp(np.minimum(values, 1)) if is_log else values):
+            return f"{'the exponential of ' * is_log}{name!r} {SHARES}"
+        findings.weights[name] = DOUBTFUL
+    return ""
+
+
+def doubt(name: str) -> str:
+    return (
+        f"{name!r} was taken for a parameter. If it holds the draws' weights, this result ignores "
+        "them and is wrong: repeat each draw by its count, or if the weights are no counts, test "
+        "an unweighted chain. If it is a parameter, rename it or name it in watch="
+    )
+
 
 def repeat(rows: Rows, name: str, order: Integers, directions: Directions) -> Iterator[Integers]:
     """Check the column ``name``, and return the rows in ``order``, each as often as it says."""
     weights = loose_numbers(rows.cells(name, order))
-    is_count = (weights == np.round(weights)) & (weights >= 0) & (weights <= _MOST_REPEATS)
-    for place in np.flatnonzero(~is_count)[:1].tolist():
+    for place in np.flatnonzero(~are_repeats(weights))[:1].tolist():
         raise rows.error(
             f"the weight {weights[place]:.12g} in {name!r} is not a whole number of repeats, from "
-            f"0 to {_MOST_REPEATS:,}, and weighted samples are not a chain; "
+            f"0 to {MOST_REPEATS:,}, and weighted samples are not a chain; "
             + directions.if_not_weights,
             int(order[place]),
             name,
@@ -73,6 +117,79 @@ def holds_shares(column: Floats) -> bool:
         and _could_be_shares(column, 0)
         and _are_shares(column.sum(), len(np.unique(column)))
     )
+
+
+class Ascent:
+    """Follows some columns for as long as they never fall, as nested sampling's likelihood does.
+
+    A Markov chain may climb for long, but only in large strides: where it would rise by a
+    little, it falls about as often. A column without a telling name must also rise unevenly and
+    ever more slowly, which no counter, clock or schedule does.
+
+    Attributes
+    ----------
+    names : list of str
+        The columns that have not fallen yet.
+    """
+
+    def __init__(self, names: Sequence[str]) -> None:
+        ends = {*names[:2], *names[-3:]}  # where nested samplers write it
+        self.names = [name for name in names if name in ends or is_log_density(name)]
+        self._last: dict[str, Floats] = {}
+        self._rises: dict[str, Floats] = {}
+        self._count, self._stride = 0, 1
+
+    def add(self, columns: Mapping[str, Floats]) -> None:
+        """Take the next values of `names`."""
+        for name, values in columns.items():
+            earlier = self._last.get(name, values[:1])
+            with np.errstate(invalid="ignore"):
+                rises = np.diff(values, prepend=earlier)
+            if (rises < 0).any():
+                self.names.remove(name)
+                continue
+            self._last[name] = values[-1:]
+            kept = rises[-self._count % self._stride :: self._stride]
+            self._rises[name] = np.append(self._rises.get(name, ()), kept)
+        self._count += max(map(len, columns.values()), default=0)
+        while self._count > self._stride * _MOST_RISES:
+            self._rises = {name: self._rises[name][::2] for name in self.names}
+            self._stride *= 2
+
+    def complaint(self) -> str:
+        for name in filter(self._rises.__contains__, self.names):
+            rises = self._rises[name][self._rises[name] > 0]
+            if np.sum(rises < _SMALL_RISE) < FEWEST_RISES:
+                continue
+            if is_log_density(name) or _slows_unevenly(rises, len(self._rises[name])):
+                return (
+                    f"{name!r} rises and never falls, as the log-likelihood of a nested sampler's "
+                    "dead points does (PolyChord, MultiNest, dynesty). Those need their weights, "
+                    "and are not a chain, nor are draws that were sorted; test an MCMC run, in "
+                    "the order of its draws"
+                )
+        return ""
+
+
+def is_log_density(name: str) -> bool:
+    return role_of(name) is Role.LP or bool(_LOG_LIKELIHOOD.fullmatch(name))
+
+
+def refuse_dead_points(columns: Mapping[str, Floats]) -> None:
+    """Do as `Ascent` does, for whole columns."""
+    ascent = Ascent(list(columns))
+    starts = {name: columns[name][:FEWEST_RISES] for name in ascent.names}  # spares a full pass
+    ascent.names = [name for name, start in starts.items() if not (start[1:] < start[:-1]).any()]
+    ascent.add({name: loose_numbers(columns[name]) for name in ascent.names})
+    if complaint := ascent.complaint():
+        raise ValueError(complaint)
+
+
+def _slows_unevenly(rises: Floats, steps: int) -> bool:
+    first, second, third, last = map(np.median, np.array_split(rises, 4))
+    is_slowing = first > third and second > _SLOWING * third > _SLOWING**2 * last
+    is_uneven = np.mean(rises[1:] > _SLOWING * rises[:-1]) > 0.2
+    return bool(is_slowing and is_uneven and 2 * len(rises) > steps)
 
 
 def refuse_tempered(rows: Rows) -> None:

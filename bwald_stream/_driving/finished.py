@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from fractions import Fraction
+from numbers import Real
 from typing import Any, Literal, overload
 
 from bwald_stream._core.group_result import WaldGroupResult
 from bwald_stream._core.result import WaldResult
-from bwald_stream._draws.chunk import Chunk
+from bwald_stream._draws.chunk import ChainName, Chunk
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.directions import Directions
+from bwald_stream._draws.stretches import size_of, without_first
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._stream import operations
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
-from bwald_stream._stream.target import Target
+from bwald_stream._stream.target import Target, keep_findings
 
 from .run import conclude
 
@@ -74,7 +79,7 @@ def wald_test(
         What the sampler knows about each draw, as in `WaldStream.extend`, with the leading
         axes of ``draws``. Tables, ArviZ data and samplers bring their own.
     **options
-        Passed to `WaldStream`.
+        Passed to `WaldStream`. Here ``burn_in`` may also be a share of each chain, such as 0.3.
 
     Returns
     -------
@@ -85,11 +90,62 @@ def wald_test(
         raise TypeError(
             f"stats must be a mapping such as {{'lp': ...}}, not {type(stats).__name__}"
         )
-    tests = _tests(hypothesis, options)
-    for chunk in finished_chunks(draws, directions_for(tests, layout), stats):
-        feed_stored(tests, replace(chunk, chain=0) if chunk.chain == "" else chunk)
+    options = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
+    burn_in = options.get("burn_in")
+    is_share = isinstance(burn_in, Real) and 0 < float(burn_in) < 1
+    tests = _tests(hypothesis, options | {"burn_in": 0} if is_share else options)
+    directions = directions_for(tests, layout)
+    chunks: Iterable[Chunk] = (
+        replace(chunk, chain=0) if chunk.chain == "" else chunk
+        for chunk in finished_chunks(draws, directions, stats)
+    )
+    share = BurnInShare()
+    if is_share:
+        share = BurnInShare(Fraction(str(burn_in)), chunks := list(chunks))
+        tests = _tests(hypothesis, options | {"burn_in": share.burn_in})
+    for chunk in chunks:
+        feed_stored(tests, share.trimmed(chunk, chunk.chain))
+    keep_findings(tests, directions.findings)
     operations.check_now(tests)
-    return conclude(tests, END_OF_DRAWS)
+    return share.counted_in(conclude(tests, END_OF_DRAWS))
+
+
+class BurnInShare:
+    """Drops a share of each chain whose chunks it has measured.
+
+    A test has one burn-in for all its chains, so what a longer chain must lose beyond that is cut
+    off before the test sees it.
+
+    Attributes
+    ----------
+    burn_in : int
+        What to give the tests.
+    """
+
+    def __init__(self, share: Fraction = Fraction(0), chunks: Iterable[Chunk] = ()) -> None:
+        lengths, walkers = Counter[ChainName](), {}
+        for chunk in chunks:
+            steps, walkers[chunk.chain] = size_of(chunk)
+            lengths[chunk.chain] += steps
+        cuts = {chain: math.floor(share * steps) for chain, steps in lengths.items()}
+        self.burn_in = min(cuts.values(), default=0)
+        self._left = Counter({chain: cut - self.burn_in for chain, cut in cuts.items()})
+        self._draws = sum(steps * walkers[chain] for chain, steps in self._left.items())
+
+    def trimmed(self, chunk: Chunk, chain: ChainName) -> Chunk:
+        if not self._left[chain]:
+            return chunk
+        cut = min(self._left[chain], size_of(chunk)[0])
+        self._left[chain] -= cut
+        return without_first(chunk, cut)
+
+    def counted_in(self, outcome: Any) -> Any:
+        """Return a result, or a group's, that counts the trimmed draws as discarded."""
+        if not self._draws:
+            return outcome
+        if isinstance(outcome, WaldResult):
+            return replace(outcome, n_discarded=outcome.n_discarded + self._draws)
+        return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 
 
 def directions_for(stream: Target[Any], layout: str | None) -> Directions:
@@ -119,7 +175,4 @@ def _tests(hypothesis: Any, options: dict[str, Any]) -> Target[Any]:
         return WaldStream(hypothesis, **options)
     if not hypothesis:
         raise ValueError("no hypothesis is given")
-    shared: dict[str, Any] = {
-        name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()
-    }
-    return WaldGroup({label: WaldStream(null, **shared) for label, null in hypothesis.items()})
+    return WaldGroup({label: WaldStream(null, **options) for label, null in hypothesis.items()})

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from bwald_stream._draws.stretches import size_of, without_first
-from bwald_stream._driving.finished import END_OF_DRAWS
+from bwald_stream._draws.chunk import Chunk
+from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
 from bwald_stream._driving.run import conclude
 from bwald_stream._stream.operations import check_now, members, steps_fed, transaction
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.target import Outcome, Target, keep_findings
 
 from . import matlab
 from .formats import read_file
@@ -83,33 +83,27 @@ def feed_files(
         stream, weights=weights, encoding=encoding, group=group, chain=chain, layout=layout
     )
     names = [os.fspath(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    feed_all(names, request, {})
+    feed_all(names, request, BurnInShare())
     return conclude(stream, END_OF_DRAWS)
 
 
-def feed_all(names: list[str], request: Request, cuts: Mapping[str, int]) -> None:
-    """Feed every file or none, leaving out as many first steps of each chain as ``cuts`` says."""
-    stream, sources, left = request.stream, _sources(names), Counter(cuts)
+def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
+    """Feed every file or none."""
+    stream, sources = request.stream, _sources(names)
     _refuse_known(sources, {str(c) for test in members(stream) for c in steps_fed(test)})
     with transaction(stream):
         for source in sources:
             for chunk in read_file(source, request):
-                chain = source.chain_name(chunk.chain)
-                cut = left[chain] and min(left[chain], size_of(chunk)[0])
-                left[chain] -= cut
-                request.feed(source, without_first(chunk, cut) if cut else chunk)
+                request.feed(source, share.trimmed(chunk, source.chain_name(chunk.chain)))
+        keep_findings(stream, request.directions.findings)
     check_now(stream)
 
 
-def measure_chains(names: list[str], request: Request) -> dict[str, tuple[int, int]]:
-    """Return each chain's steps after its warm-up, and its walkers. Nothing is fed."""
-    sizes: dict[str, tuple[int, int]] = {}
+def chunks_in(names: list[str], request: Request) -> Iterator[Chunk]:
+    """Yield what `feed_all` would feed."""
     for source in _sources(names):
         for chunk in read_file(source, request):
-            chain = source.chain_name(chunk.chain)
-            steps, walkers = size_of(chunk)
-            sizes[chain] = sizes.get(chain, (0, 0))[0] + steps, walkers
-    return sizes
+            yield replace(chunk, chain=source.chain_name(chunk.chain))
 
 
 def _sources(names: list[str]) -> list[Source]:

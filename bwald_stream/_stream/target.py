@@ -8,10 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from bwald_stream._core import intake
+from bwald_stream._core.inference.problems import Problem
 from bwald_stream._core.state import State
-from bwald_stream._draws.chunk import ChainName, Chunk, Layout
+from bwald_stream._draws.chunk import ChainName, Chunk, Layout, chain_name
 from bwald_stream._draws.containers import fed_chunks
+from bwald_stream._draws.directions import DOUBTFUL, SIGNED, Directions, Findings
 from bwald_stream._draws.names import Namespace
+from bwald_stream._draws.weights import doubt
 
 if TYPE_CHECKING:
     from .stream import WaldStream
@@ -48,7 +51,7 @@ class Target(ABC, Generic[Outcome_co]):
             Which independent chain or ensemble they belong to.
         stats : mapping, optional
             What the sampler knows about each draw, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Other keys are ignored.
+            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
 
         Returns
         -------
@@ -70,7 +73,7 @@ class Target(ABC, Generic[Outcome_co]):
             Which independent chain or ensemble they belong to.
         stats : mapping, optional
             What the sampler knows about each draw, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Other keys are ignored.
+            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
 
         Returns
         -------
@@ -102,9 +105,23 @@ class Target(ABC, Generic[Outcome_co]):
     def _feed(self, given: Chunk) -> bool:
         """Take what a user fed. Return whether any rule was met at its latest check."""
         first = self._members[0]
-        is_first = not first._state.chains
-        names = first.names if is_first else None
-        return self._take(fed_chunks(given, self._named_among, names, is_first=is_first))
+        is_first, known = not first._state.chains, first._state.column_roles
+        findings = Findings.of(known)
+        names = first.names if is_first or findings.roles or findings.weights else None
+        layout = None if is_first else "draws"
+        directions = Directions(
+            self._named_among, layout, names, is_finished=False, findings=findings
+        )
+        chunks = fed_chunks(given, directions)
+        skipped = sum(chunk.skipped for chunk in chunks)
+        if not skipped and findings.record() == known:
+            return self._take(chunks)
+        with self._locked() as states:
+            chain, has_passed = chain_name(given.chain), self._take(chunks)
+            keep_findings(self, findings)
+            for state in states if skipped else ():
+                state.offsets = {**state.offsets, chain: state.offsets.get(chain, 0) + skipped}
+            return has_passed
 
     def _take(self, chunks: Sequence[Chunk]) -> bool:
         with self._locked() as states:
@@ -122,3 +139,20 @@ class Target(ABC, Generic[Outcome_co]):
                 others = [terms, *(watch if isinstance(watch, tuple) else ())]
                 named.update(n for n in others if isinstance(n, str) and n in namespace.shapes)
         return named
+
+
+def keep_findings(target: Target[Any], findings: Findings) -> None:
+    """Remember how the draws were read, and have every result say what was in doubt."""
+    record = findings.record()
+    if not record:
+        return
+    verdicts = {
+        Problem("maybe-weighted", doubt(name), is_advice=True): verdict
+        for name, verdict in findings.weights.items()
+    }
+    doubts = [problem for problem, verdict in verdicts.items() if verdict == DOUBTFUL]
+    with target._locked() as states:
+        for state in states:
+            kept = [problem for problem in state.input_advice if verdicts.get(problem) != SIGNED]
+            state.input_advice = tuple(dict.fromkeys(kept + doubts))
+            state.column_roles = {**state.column_roles, **record}

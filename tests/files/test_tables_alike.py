@@ -178,7 +178,7 @@ REFUSED = {
     "restart and a gap": (BARE.assign(draw=np.where(DRAW == 5, np.nan, DRAW)), "restarts"),
     "ragged long table": (LONG[:-1].rename(columns={"beta": "a", "sigma": "b"}), "repeats"),
     "R's log weights": (BARE.assign(**{".log_weight": DRAWS[:, 0]}), "log weights"),
-    "dynesty": (BARE.assign(logw=DRAWS[:, 0]), "log weights"),
+    "dynesty": (BARE.assign(logwt=DRAWS[:, 0]), "log weights"),
     "fractions": (BARE.assign(posterior_weight=FRACTIONS), "not a whole number of repeats"),
     "pathfinder": (BARE.assign(lp_approx__=DRAWS[:, 0]), "weighted samples"),
     "multinest": (pd.DataFrame({"w": FRACTIONS}).join(BARE), "fractions that sum to 1"),
@@ -285,7 +285,7 @@ def test_a_file_read_in_stretches_gives_what_it_gives_whole(tmp_path, monkeypatc
 
 def test_an_arrays_names_may_mark_chains_and_weights():
     assert_chains(bw.wald_test(TABLE.to_numpy(), NULL, names=list(TABLE)))
-    for names, cause in ((["logw", "a", "b"], "log weights"), (["w", "a", "b"], "sum to 1")):
+    for names, cause in ((["logwt", "a", "b"], "log weights"), (["w", "a", "b"], "sum to 1")):
         draws = np.column_stack([FRACTIONS, DRAWS])
         with pytest.raises(ValueError, match=cause):
             bw.wald_test(draws, NULL, names=names)

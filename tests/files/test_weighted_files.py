@@ -50,12 +50,15 @@ def test_other_weights_are_refused(tmp_path, weight):
     [
         (".log_weight c a b", "log weights"),
         ("logwt c a b", "log weights"),
-        ("weight weights a b", "choose one with --weights"),
+        ("logw c a b", "log weights"),
+        ("weight c weights b", "choose one with --weights"),
     ],
 )
 def test_doubtful_columns_are_refused(tmp_path, header, cause):
     with pytest.raises(ValueError, match=cause):
-        read(save(tmp_path / "run.txt", header=header))
+        table = np.column_stack([COUNTS, DRAWS[:, 0], COUNTS, DRAWS[:, 1]])
+        np.savetxt(tmp_path / "run.txt", table, header=header)
+        read(tmp_path / "run.txt", "b = 0")
 
 
 def test_weights_that_are_all_zero_leave_no_draws(tmp_path):

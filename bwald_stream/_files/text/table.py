@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 
+from bwald_stream._draws.directions import Directions, Findings
 from bwald_stream._draws.long import looks_long
 from bwald_stream._draws.tables import DisorderError, Round, Table, whole_table
 from bwald_stream._files.request import Request
@@ -44,7 +46,7 @@ def read_table(
             )
         first = cells.of(joined(list(filter(None, held))))
     held.clear()
-    table, rounds = started or whole_table(first, request.directions)
+    table, rounds = started or whole_table(first, _afresh(request))
     _introduce(source, cells, table, request, hints)
     has_draws = yield from _any(rounds)
     for block in rest:
@@ -55,16 +57,22 @@ def read_table(
             has_draws |= yield from _any(table.rounds(cells.of(block)))
         except DisorderError as disorder:
             raise disorder.refusal from None
-    table.finish(first)
+    if started:
+        table.finish(first)
     if not has_draws:
         raise source.error("there are no draws: every row is warm-up, or has the weight 0")
+
+
+def _afresh(request: Request) -> Directions:
+    """Leave no verdict on a file's start standing, should the file then be read whole."""
+    return replace(request.directions, findings=Findings())
 
 
 def _start(
     source: Source, first: TextRows, request: Request
 ) -> tuple[Table, Iterator[Round]] | None:
     """Begin to read a table stretch by stretch, or return None if all its rows are needed."""
-    table = Table(first, request.directions)
+    table = Table(first, _afresh(request))
     try:
         if not (table.is_ensemble or looks_long(table.columns)):
             return table, table.rounds(first)
