@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from bwald_stream._core.result import WaldResult
-from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
+from bwald_stream._driving.finished import END_OF_DRAWS
 from bwald_stream._driving.run import conclude
-from bwald_stream._files.files import chunks_in, feed_all
+from bwald_stream._files.files import feed_all, measure_share
 from bwald_stream._files.request import Request
 from bwald_stream._files.source import STANDARD_INPUT
 from bwald_stream._stream.group import WaldGroup
@@ -27,7 +27,7 @@ def feed_after_share(
     """Drop a share of each chain. ``build`` makes the tests for a given burn-in."""
     with _rereadable(files) as names:
         with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
-            cuts = BurnInShare(share, chunks_in(names, Request(build(0), **reading)))
+            cuts = measure_share(names, Request(build(0), **reading), share)
         tests = build(cuts.burn_in)
         feed_all(names, Request(tests, **reading), cuts)
     return tests, list(cuts.counted_in(conclude(tests, END_OF_DRAWS)).values())

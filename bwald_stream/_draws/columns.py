@@ -19,7 +19,7 @@ from .rows import Rows
 _NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
 _STEPS_THAT_SHOW_A_COUNTER = 10
 MOST_REPEATS = 10**9
-_KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|particle|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
+_KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
 _EVERYDAY_NAME = re.compile(r"weights?|multiplicity|(?:log|ln)_?w", re.IGNORECASE)
 APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
 
@@ -124,8 +124,8 @@ class Columns:
                 self._found[role_of(name)].append(name)
         self._taken = {name for name in (directions.chain, directions.weight_column) if name}
         self.weight = self._find_weight()
-        is_auto = directions.weights == "auto"
-        self.other_weights = self._free(Role.WEIGHT, Role.LOG_WEIGHT) if is_auto else []
+        suspects = [Role.LOG_WEIGHT] + [Role.WEIGHT] * (not self._has_cobayas_start)
+        self.other_weights = self._free(*suspects) if directions.weights == "auto" else []
         self.chain = self._given(directions.chain, "chains") or self._find_chain()
         self.walker = next(iter(self._fitting(self._could_be_labels, Role.WALKER)), None)
         counters = self._fitting(self._counts_draws, Role.COUNTER, Role.PERHAPS_COUNTER)
@@ -208,7 +208,6 @@ class Columns:
         if directions.weights != "auto":
             return self._given(directions.weight_column, "weights")
         if self._has_cobayas_start:
-            self._taken.add("weight")
             return "weight"
         found = self._fitting(self._counts_repeats, Role.WEIGHT)
         if len(found) > 1:

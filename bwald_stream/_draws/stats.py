@@ -29,7 +29,10 @@ _OTHER_SPELLINGS = {
     **{name.replace("_", ""): name for name in ("diverging", "lp", "log_likelihood")},
 }
 # Matched without separators. Among statistics, even the short ones are no parameter's names.
-_WEIGHTS = re.compile(r"(log|ln)?(wts?|ws|iw|importance(ratios?)?)|lw|weights?log|freq(uency)?")
+_WEIGHTS = re.compile(
+    r"(log|ln)?(wts?|ws|iw|importance(ratios?)?|(particle|smc|is|raw|norm|draw)(log)?weights?)"
+    r"|lw|weights?log"
+)
 # What ArviZ, Stan, PyMC, nutpie, NumPyro and BlackJAX report.
 _USUAL = re.compile(
     r"gradient|loglikelihood|lp|modellogp|.*accept.*|.*diverg.*|.*energy.*|.*stepsize.*|.*depth.*"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeVar
 
-from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
 from bwald_stream._driving.run import conclude
 from bwald_stream._stream.operations import check_now, members, steps_fed, transaction
@@ -16,9 +17,11 @@ from bwald_stream._stream.target import Outcome, Target, keep_findings
 
 from . import matlab
 from .formats import read_file
-from .request import Request
+from .request import Request, RereadError
 from .source import Source, refuse_repeats
 from .text import coda_index
+
+Returned = TypeVar("Returned")
 
 
 def feed_files(
@@ -89,21 +92,46 @@ def feed_files(
 
 def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
     """Feed every file or none."""
-    stream, sources = request.stream, _sources(names)
-    _refuse_known(sources, {str(c) for test in members(stream) for c in steps_fed(test)})
-    with transaction(stream):
-        for source in sources:
-            for chunk in read_file(source, request):
-                request.feed(source, share.trimmed(chunk, source.chain_name(chunk.chain)))
-        keep_findings(stream, request.directions.findings)
+    stream = request.stream
+    _refuse_known(_sources(names), {str(c) for test in members(stream) for c in steps_fed(test)})
+
+    def feed(sources: list[Source]) -> None:
+        cuts = copy.deepcopy(share)
+        with transaction(stream):
+            for source in sources:
+                for chunk in read_file(source, request):
+                    request.feed(source, cuts.trimmed(chunk, source.chain_name(chunk.chain)))
+            keep_findings(stream, request.directions.findings)
+
+    _at_any_size(feed, names, request)
     check_now(stream)
 
 
-def chunks_in(names: list[str], request: Request) -> Iterator[Chunk]:
-    """Yield what `feed_all` would feed."""
-    for source in _sources(names):
-        for chunk in read_file(source, request):
-            yield replace(chunk, chain=source.chain_name(chunk.chain))
+def measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:
+    """Find what that share of each chain is. Nothing is fed."""
+
+    def measure(sources: list[Source]) -> BurnInShare:
+        chunks = (
+            replace(chunk, chain=source.chain_name(chunk.chain))
+            for source in sources
+            for chunk in read_file(source, request)
+        )
+        return BurnInShare(share, chunks)
+
+    return _at_any_size(measure, names, request)
+
+
+def _at_any_size(
+    read: Callable[[list[Source]], Returned], names: list[str], request: Request
+) -> Returned:
+    """Before refusing a large table for its later rows, read it whole, as a small one would be."""
+    try:
+        return read(_sources(names))
+    except RereadError:
+        if not all(map(os.path.isfile, names)):  # a pipe can be read only once
+            raise
+    request.start_over()
+    return read(_sources(names))
 
 
 def _sources(names: list[str]) -> list[Source]:

@@ -26,6 +26,10 @@ NUMBERS_IN_CHUNK = 1 << 17
 _NO_NAMES = "The file holds no names; --names can give them."
 
 
+class RereadError(FileError):
+    """A refusal of a table's later rows, which might be mended with all of them at hand."""
+
+
 class Request:
     """One reading of some files into a stream or a group. See `feed_files` for the options."""
 
@@ -50,7 +54,12 @@ class Request:
         self.encoding = None if encoding is None else _text_encoding(encoding)
         self.group = group
         self.given_names = self.directions.names
+        self.reads_tables_whole = False
         self._first: tuple[str, Sequence[str]] | None = None
+
+    def start_over(self) -> None:
+        """Prepare to read the files again, with each table whole if it is not too large."""
+        self.reads_tables_whole, self._first = True, None
 
     def refuse_columns(self, source: Source, kind: str) -> None:
         """Refuse the options that only a plain table can obey."""

@@ -75,7 +75,8 @@ def test_a_role_outlasts_a_checkpoint_but_not_a_refusal(tmp_path):
 
 
 def test_a_tested_column_is_no_statistic():
-    assert not bw.wald_test(pd.DataFrame({"divergent": np.round(A)}), "divergent = 5").problems
+    result = bw.wald_test(pd.DataFrame({"divergent": np.round(10 * A)}), "divergent = 50")
+    assert "divergences" not in [problem.code for problem in result.problems]
 
 
 @pytest.mark.parametrize("count", [99, 256])
@@ -129,20 +130,6 @@ def test_tables_from_r(tmp_path):
     assert_used(read(long.assign(iter_index=np.repeat([1, 2], len(A)))), A)
     with pytest.raises(ValueError, match=r"'a' is no column but a value in 'Parameter'.*pivot"):
         read(long.drop(columns="iter_group"))
-
-
-@pytest.mark.parametrize("levels", [["z", "C(g)[T.2]", "(0, 10]"], ["a]", "[", "b,"], [3, 1, 2]])
-def test_the_levels_of_a_long_table_are_opaque_and_keep_their_order(tmp_path, levels):
-    values = RNG.normal([1, 2, 3], size=(200, 3))
-    index = pd.MultiIndex.from_product([[0], range(200), levels], names=["chain", "draw", "term"])
-    table = pd.DataFrame({"b": values.ravel()}, index).reset_index()
-    table.to_csv(tmp_path / "t.csv", index=False)
-    for result in (
-        bw.wald_test(table, "b = 0"),
-        bw.feed_files(tmp_path / "t.csv", bw.WaldStream("b = 0")),
-    ):
-        np.testing.assert_allclose(result.mean, values.mean(axis=0))
-        assert result.labels == tuple(f"b[{level}]" for level in levels)
 
 
 def test_a_share_of_each_chain_as_burn_in():

@@ -272,7 +272,15 @@ def test_a_frame_of_walkers_is_read_by_name(convert):
     assert_used(stream.result(), DRAWS[:, 0])
 
 
-@pytest.mark.parametrize("rearrange", [lambda t: t, lambda t: t.melt(["chain", "draw"])])
+REARRANGED = {
+    "as it is": lambda t: t,
+    "melted": lambda t: t.melt(["chain", "draw"]),
+    "late disorder": lambda t: pd.concat([t[100:], t[:100]]),
+    "late coefficient": lambda t: t.assign(weight=np.where(t.index < 300, 1, -FRACTIONS)),
+}
+
+
+@pytest.mark.parametrize("rearrange", REARRANGED.values(), ids=REARRANGED)
 def test_a_file_read_in_stretches_gives_what_it_gives_whole(tmp_path, monkeypatch, rearrange):
     monkeypatch.setattr("bwald_stream._files.source.CHUNK_BYTES", 1500)
     monkeypatch.setattr("bwald_stream._files.text.table._SMALL_BYTES", 0)

@@ -55,9 +55,9 @@ def test_other_weights_are_refused(tmp_path, weight):
     ],
 )
 def test_doubtful_columns_are_refused(tmp_path, header, cause):
+    table = np.column_stack([COUNTS, DRAWS[:, 0], COUNTS, DRAWS[:, 1]])
+    np.savetxt(tmp_path / "run.txt", table, header=header)
     with pytest.raises(ValueError, match=cause):
-        table = np.column_stack([COUNTS, DRAWS[:, 0], COUNTS, DRAWS[:, 1]])
-        np.savetxt(tmp_path / "run.txt", table, header=header)
         read(tmp_path / "run.txt", "b = 0")
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from bwald_stream._draws.directions import Directions, Findings
 from bwald_stream._draws.long import looks_long
 from bwald_stream._draws.tables import DisorderError, Round, Table, whole_table
-from bwald_stream._files.request import Request
+from bwald_stream._files.request import Request, RereadError
 from bwald_stream._files.source import Source
 
 from . import getdist
@@ -33,7 +33,8 @@ def read_table(
     cells = Cells(source, schema, schema.names or _name_columns(source, schema, request))
     held = list(_checked(cells, itertools.islice(blocks, seen), has_rows=False))
     rest = _checked(cells, blocks, has_rows=bool(held))
-    is_whole = not source.is_growing and _gather(held, rest, _SMALL_BYTES)
+    most_bytes = _MOST_BYTES_AT_ONCE if request.reads_tables_whole else _SMALL_BYTES
+    is_whole = not source.is_growing and _gather(held, rest, most_bytes)
     first = cells.of(joined(list(filter(None, held))))
     if not len(first):
         raise source.error("there are no draws")
@@ -53,10 +54,14 @@ def read_table(
         if block is None:
             yield None
             continue
+        rows = cells.of(block)
         try:
-            has_draws |= yield from _any(table.rounds(cells.of(block)))
+            rounds = table.rounds(rows)
         except DisorderError as disorder:
-            raise disorder.refusal from None
+            raise RereadError(str(disorder.refusal)) from None
+        except ValueError as refusal:  # a column belies the role that its first rows gave it
+            raise RereadError(str(refusal)) from None
+        has_draws |= yield from _any(rounds)
     if started:
         table.finish(first)
     if not has_draws:
