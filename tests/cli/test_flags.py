@@ -173,3 +173,8 @@ def test_without_a_name_the_log_likelihood_is_arvizs_group(public_data, capsys):
     )
     assert strict_json(out) == expected.to_dict()
     assert (expected.clusters, "divergences" in out) == (8, True)
+
+
+def test_a_file_that_never_appears_is_named_once(capsys):
+    words = ["watch", "no.csv", "--null", NULL, "--risk", 0.1, "--timeout", 0.01, "--quiet"]
+    assert run(capsys, *words)[2] == "bwald-stream: error: no.csv: the file never appeared\n"

@@ -25,6 +25,7 @@ from .schema import Schema, split
 _PLAIN_NUMBER = re.compile(
     r"[+-]?(?:[0-9]{1,99}(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,2})?"
 )
+_MEASURED = re.compile(rb"-?[0-9]+\.[0-9]{3}0*[1-9][0-9]*")
 _PADDED = re.compile(r"[+-]?0[0-9]")
 _SHORT_FRACTION = re.compile(r"[0-9]+[.,][0-9]{1,3}")
 
@@ -94,8 +95,11 @@ class TextRows(Rows):
         cells = self._take([name], self._all).split(b"\n")[:-1]
         codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
         places = np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
-        texts = [as_text(cell).strip().strip('"') for cell in codes]
-        merged, owners = distinct(self._cells.labels_of(name).read(texts))
+        # A long table asks this of its values too, which are too many to remember.
+        labels: dict[bytes, object] = {c: float(c) for c in codes if _MEASURED.fullmatch(c)}
+        texts = {c: as_text(c).strip().strip('"') for c in codes if c not in labels}
+        labels.update(zip(texts, self._cells.labels_of(name).read([*texts.values()]), strict=True))
+        merged, owners = distinct([labels[cell] for cell in codes])
         return merged, owners[places]
 
     def error(self, complaint: str, row: int | None = None, name: str = "") -> ValueError:

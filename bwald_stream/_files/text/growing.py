@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bwald_stream._files.source import CHUNK_BYTES, STANDARD_INPUT, Source
+from bwald_stream._files.source import CHUNK_BYTES, STANDARD_INPUT, FileError, Source
 
 # Each read goes back this far, to see whether the file still holds what it held.
 _OVERLAP_BYTES = 4096
@@ -83,7 +83,7 @@ def _file_chunks(name: str, stale: object, patience: _Patience) -> Iterator[byte
             what = (
                 "is from an earlier run, and was not written again" if stale else "never appeared"
             )
-            raise ValueError(f"{name}: the file {what}")
+            raise FileError(f"{name}: the file {what}")
         yield b""
     with path.open("rb", buffering=0) as file:
         opened = os.fstat(file.fileno())
@@ -93,7 +93,7 @@ def _file_chunks(name: str, stale: object, patience: _Patience) -> Iterator[byte
             file.seek(offset - len(overlap))
             data = file.read(len(overlap) + CHUNK_BYTES)
             if change := _change(path, opened, overlap, data):
-                raise ValueError(f"{name}: the file was {change} while it was being followed")
+                raise FileError(f"{name}: the file was {change} while it was being followed")
             chunk, overlap = data[len(overlap) :], data[-_OVERLAP_BYTES:]
             if chunk:
                 patience.renew()
