@@ -142,8 +142,8 @@ class Columns:
 
         bookkeeping = {self.chain, self.walker, self.weight, self.warm_up}
         bookkeeping.update(self._free(Role.ROW_NAME), self.counters if self.chain else ())
-        bookkeeping.update(filter(self._is_blank, self._free(Role.COUNTER)))
-        bookkeeping.update(filter(self._holds_equal_weights, self.other_weights))
+        bookkeeping.update(n for n in self._free(Role.COUNTER) if self._is_blank(n))
+        bookkeeping.update(n for n in self.other_weights if self._holds_equal_weights(n))
         self.readable = [name for name in names if name not in bookkeeping]
         has_statistics = any(self._found[role] for role in _STATISTICS)
         statistics = self._free(*_STATISTICS, Role.PERHAPS_STATISTIC) if has_statistics else []
@@ -156,8 +156,8 @@ class Columns:
         values = self._values(name)
         lanes, values = self._lanes[np.isfinite(values)], values[np.isfinite(values)]
         moves = np.diff(values)
-        if (moves > 0).all():
-            return True
+        if ((moves > 0) | (np.diff(lanes) > 0)).all() and (np.diff(lanes) >= 0).all():
+            return True  # as usual, and without sorting
         order = np.lexsort((values, lanes))
         if ((np.diff(values[order]) != 0) | (np.diff(lanes[order]) != 0)).all():
             return True
@@ -240,10 +240,12 @@ class Columns:
         return bool(np.isnan(self._values(name)).all()) and self._rows.labels(name)[0] == [None]
 
     def _could_be_labels(self, name: str) -> bool:
-        """Rule out a coefficient called ``walker``, which takes many values, mostly fractions."""
+        """Rule out a coefficient called ``walker``, by fractions that nobody would label with."""
         values = self._values(name)
-        is_fractional = 2 * np.sum(np.abs(values - np.round(values)) > 0) > len(values)
-        return not (is_fractional and len(np.unique(values)) ** 2 >= len(values))
+        if 2 * np.sum(np.abs(values - np.round(values)) > 0) <= len(values):
+            return True
+        levels = np.unique(values)
+        return 1 < len(levels) ** 2 < len(values) and np.allclose(levels, levels.round(2), 1e-7)
 
     def _counts_repeats(self, name: str) -> bool:
         """Where the name is beyond doubt, a weight that is no count is refused later, by row."""

@@ -143,11 +143,11 @@ class Ascent:
         """Take the next values of `names`."""
         for name, values in columns.items():
             earlier = self._last.get(name, values[:1])
-            with np.errstate(invalid="ignore"):
-                rises = np.diff(values, prepend=earlier)
-            if (rises < 0).any():
+            if _falls(joined := np.concatenate([earlier, values])):
                 self.names.remove(name)
                 continue
+            with np.errstate(invalid="ignore"):
+                rises = np.diff(joined)
             self._last[name] = values[-1:]
             kept = rises[-self._count % self._stride :: self._stride]
             self._rises[name] = np.append(self._rises.get(name, ()), kept)
@@ -177,12 +177,16 @@ def is_log_density(name: str) -> bool:
 
 def refuse_dead_points(columns: Mapping[str, Floats]) -> None:
     """Do as `Ascent` does, for whole columns."""
+    if all(_falls(column[:FEWEST_RISES]) for column in columns.values()):  # spares a full pass
+        return
     ascent = Ascent(list(columns))
-    starts = {name: columns[name][:FEWEST_RISES] for name in ascent.names}  # spares a full pass
-    ascent.names = [name for name, start in starts.items() if not (start[1:] < start[:-1]).any()]
     ascent.add({name: loose_numbers(columns[name]) for name in ascent.names})
     if complaint := ascent.complaint():
         raise ValueError(complaint)
+
+
+def _falls(values: Floats) -> bool:
+    return bool((values[1:] < values[:-1]).any())
 
 
 def _slows_unevenly(rises: Floats, steps: int) -> bool:

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+import numpy as np
+
 from bwald_stream._core import intake
 from bwald_stream._core.inference.problems import Problem
 from bwald_stream._core.state import State
@@ -106,6 +108,9 @@ class Target(ABC, Generic[Outcome_co]):
         """Take what a user fed. Return whether any rule was met at its latest check."""
         first = self._members[0]
         is_first, known = not first._state.chains, first._state.column_roles
+        is_bare = type(given.values) is np.ndarray and given.values.dtype.names is None
+        if is_bare and given.stats is None and not (is_first or known):  # nothing to decide
+            return self._take([given])
         findings = Findings.of(known)
         names = first.names if is_first or findings.roles or findings.weights else None
         layout = None if is_first else "draws"

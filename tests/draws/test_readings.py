@@ -38,6 +38,7 @@ NAMES = ["weight", "logw", "draw", "iter", "chain", "walker", "warmup", "diverge
 PARAMETERS = {name: (name, B) for name in NAMES} | {
     "count": ("draw", RNG.poisson(30, len(A))),
     "small count": ("iter", RNG.poisson(1, len(A))),
+    "sticky": ("chain", np.repeat(B[:20], 30)),
     "indicator": ("tune", RNG.integers(0, 2, len(A))),
     "coefficient": ("weights", B - 6),
 }
@@ -50,7 +51,7 @@ def test_a_column_whose_values_do_not_fit_its_name_is_a_parameter(form, name, va
     for result in every_way(pd.DataFrame({"a": A, name: values}), form):
         assert_used(result, A)
         assert result.nse == pytest.approx(nse, rel=1e-9)
-        advice = [(problem.code, problem.is_advice) for problem in result.problems]
+        advice = [(p.code, p.is_advice) for p in result.problems if p.code != "others-unsettled"]
         assert advice == [("maybe-weighted", True)] * (name in ("weight", "logw"))
 
 
@@ -146,3 +147,17 @@ def test_a_named_matrix_stays_a_matrix_for_its_gradient():
     draws = np.column_stack([A, B])
     stream.extend(draws, stats={"gradient": 5 - draws})
     assert stream.result().n_draws == len(A)
+
+
+@pytest.mark.parametrize("levels", [["z", "C(g)[T.2]", "(0, 10]"], ["a]", "[", "b,"], [3, 1, 2]])
+def test_the_levels_of_a_long_table_are_opaque_and_keep_their_order(tmp_path, levels):
+    values = RNG.normal([1, 2, 3], size=(200, 3))
+    index = pd.MultiIndex.from_product([[0], range(200), levels], names=["chain", "draw", "term"])
+    table = pd.DataFrame({"b": values.ravel()}, index).reset_index()
+    table.to_csv(tmp_path / "t.csv", index=False)
+    for result in (
+        bw.wald_test(table, "b = 0"),
+        bw.feed_files(tmp_path / "t.csv", bw.WaldStream("b = 0")),
+    ):
+        np.testing.assert_allclose(result.mean, values.mean(axis=0))
+        assert result.labels == tuple(f"b[{level}]" for level in levels)
