@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from .families import Family, split
 from .indices import Axis, Index, are_integers
+from .levels import is_numbered
 
 _MOST_NAMES_COMPARED = 20_000
 _MOST_LISTED = 10
@@ -43,7 +44,9 @@ def for_array(variable: str, brackets: str, axes: Sequence[Axis]) -> str:
     levels = f"{shape}, and its levels are {' by '.join(each)}"
     if re.search(r"[0-9]:|:-?[0-9]", brackets) and not all(a.has_positions for a in axes):
         return f"{levels}. Labels cannot be sliced, so name each element"
-    nearest = len(axes) == 1 and _nearest([brackets[1:-1]], axes[0].levels or ())
+    own, typed = (len(axes) == 1 and axes[0].levels) or ("",), brackets[1:-1]
+    is_position = are_integers([(typed,)]) and not is_numbered(own[:1] + own[-1:])
+    nearest = None if is_position else _nearest([typed], own)
     return f"{levels}; did you mean {f'{variable}[{nearest}]'!r}?" if nearest else levels
 
 

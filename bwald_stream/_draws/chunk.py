@@ -13,7 +13,7 @@ from typing import Any
 from bwald_stream._support.jit import Floats, Integers
 
 from .levels import Levels
-from .names import Shape
+from .names import Namespace, Shape
 
 ChainName = int | str
 # Names for a draw's parameters, in order. None stands for a mapping's own variables.
@@ -101,6 +101,10 @@ class LazyDraws(Mapping[str, Any]):
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         """Return the labels along each of a variable's own axes, for those that have any."""
         return {}
+
+    def namespace(self) -> Namespace:
+        shapes, levels = self.shapes(), self.levels()
+        return Namespace(shapes, "mapping", {n: levels[n] for n in levels if n in shapes})
 
 
 def chain_name(chain: object) -> ChainName:

@@ -46,11 +46,16 @@ class Labels:
         return ElementNames(Namespace(self.shapes, "names", self.levels))
 
     @cached_property
+    def namespace(self) -> Namespace:
+        """The variables as those of a mapping, which take positions too."""
+        return Namespace(self.shapes, "mapping", self.levels)
+
+    @cached_property
     def spellings(self) -> list[Spelling]:
         """Names by label, or else by position where that is unambiguous."""
         if not any(map(any, self.levels.values())):
             return []
-        return [self.places, None]  # a mapping's own variables take positions and slices
+        return [self.places, None]
 
     def chunk(
         self,
@@ -93,6 +98,10 @@ class LabelledDraws(LazyDraws):
 
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         return self._labels.levels
+
+    def namespace(self) -> Namespace:
+        is_whole = self._variables.keys() == self._labels.shapes.keys()
+        return self._labels.namespace if is_whole else super().namespace()
 
     def at(self, steps: Integers, variables: Sequence[str]) -> dict[str, Any]:
         # A file is quicker to read in one stretch than step by step.

@@ -13,7 +13,7 @@ from bwald_stream._support.jit import Floats, Integers
 
 from .chunk import Chunk, LazyDraws
 from .levels import Levels
-from .names import Shape
+from .names import Namespace, Shape
 from .rows import RowDraws, loose_numbers
 
 PADDING = (
@@ -115,3 +115,6 @@ class _Stretch(LazyDraws):
 
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         return self._whole.levels()
+
+    def namespace(self) -> Namespace:
+        return self._whole.namespace()

@@ -99,8 +99,7 @@ class MappingBatch:
 
     def namespace(self) -> Namespace:
         if isinstance(self.variables, LazyDraws):
-            own, levels = self.variables.shapes(), self.variables.levels()
-            return Namespace(own, "mapping", {n: levels[n] for n in levels if n in own})
+            return self.variables.namespace()
         axes = self.layout.axes
         shapes = {}
         for name, value in self.variables.items():
