@@ -18,10 +18,15 @@ from bwald_stream._support.jit import Floats, Integers
 
 from .accumulators.likelihood import MOST_TERMS
 
-Source = Callable[[Any], Any] | str | Literal[True]
+Source = Callable[[Any], Any] | str | tuple[str, ...] | Literal[True]
+Choice = tuple[str, ...] | Literal[True]  # of a model's sites
 
 _LARGEST_TERM = 1e100  # beyond it, a stand-in for infinity, whose square would overflow
 _CALLS_IN_TAU = 3  # at least; more would add little to what they show
+
+
+class ModelTerms(dict[Choice, Any]):
+    """An adapter's ``stats["log_likelihood"]``, for each choice that a draw alone cannot serve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,26 +45,51 @@ class Likelihood:
                     "name of a variable such as 'log_lik', or True to take it from the model"
                 )
             return None
-        if not (source is True or isinstance(source, str) or callable(source)):
+        if isinstance(source, list | tuple) and all(isinstance(name, str) for name in source):
+            if not source or len(set(source)) < len(source):
+                raise ValueError(f"log_likelihood must list each name once, but it is {source!r}")
+            source = tuple(map(str, source))
+        elif not (source is True or isinstance(source, str) or callable(source)):
             raise TypeError(
-                "log_likelihood must be a function of a draw, a variable's name or True, not "
+                "log_likelihood must be a function of a draw, one or more names, or True, not "
                 f"{type(source).__name__}; for an array, pass True, and the array in "
                 "stats={'log_likelihood': ...}"
             )
         return cls(source, None if clusters is None else _cluster_codes(clusters))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if isinstance(self.source, str):
+            return (self.source,)
+        return self.source if isinstance(self.source, tuple) else ()
+
+    @property
+    def choice(self) -> Choice | None:
+        """What to ask of a model, if anything."""
+        return True if self.source is True else self.names or None
 
     def is_same(self, other: Likelihood) -> bool:
         ours, theirs = self.source, other.source
         if callable(ours) and callable(theirs):
             is_alike = SameFunction(ours) == SameFunction(theirs)
         else:
-            is_alike = ours == theirs
+            is_alike = self.choice == other.choice
         return is_alike and np.array_equal(np.array(self.clusters), np.array(other.clusters))
 
     def parameters(self, namespace: Namespace) -> list[Parameter]:
-        """Return the terms that are among a draw's own values."""
+        """Return the terms, if they are all among a draw's own values."""
         try:
-            return namespace.find(self.source) if isinstance(self.source, str) else []
+            return self._find(namespace)
+        except ValueError:
+            # A model may yet have such sites, but its draws are no bare row of numbers.
+            is_row = namespace.source != "mapping" and not namespace.levels
+            if is_row and isinstance(self.source, str):
+                raise
+            return []
+
+    def _find(self, namespace: Namespace) -> list[Parameter]:
+        try:
+            return [term for name in self.names for term in namespace.find(name)]
         except ValueError as error:
             raise ValueError(f"log_likelihood is not in the draws: {error}") from None
 
@@ -92,11 +122,11 @@ class Likelihood:
 
     def is_called(self, supplied: Any) -> bool:
         """Tell whether the terms come from a function, and so cost more than reading them."""
-        return callable(supplied if self.source is True else self.source)
+        return callable(self._source_in(supplied))
 
     def terms(self, batch: Batch, steps: range, supplied: Any, picker: Picker) -> Floats:
         """Return an array of shape (steps * walkers, observations)."""
-        source = supplied if self.source is True else self.source
+        source = self._source_in(supplied)
         rows = len(steps) * batch.walkers
         if source is None:
             raise ValueError(
@@ -104,8 +134,12 @@ class Likelihood:
                 "log_likelihood group or from stats['log_likelihood'], but these draws bring "
                 "none; pass a function of a draw instead"
             )
-        if isinstance(self.source, str):
-            _check_variable(batch, self.source, len(picker.parameters))
+        if self.names and source is self.source:
+            if not picker.parameters:
+                if isinstance(batch, MappingBatch):
+                    self._find(batch.namespace())  # which suggests what was meant
+                raise ValueError(f"log_likelihood is not in the draws: it is {self.source!r}")
+            _check_variables(batch, self.names, len(picker.parameters))
             picked = np.empty((len(picker.parameters), len(steps), batch.walkers))
             picker.pick(batch, steps, picked)
             return picked.reshape(-1, rows).T
@@ -123,6 +157,12 @@ class Likelihood:
             raise ValueError(f"stats['log_likelihood'] must have shape {expected}, not {shape}")
         own = source[steps.start : steps.stop : steps.step] if batch.layout.has_steps else source
         return lenient(np.asanyarray(own)).reshape(rows, -1)
+
+    def _source_in(self, supplied: Any) -> Any:
+        otherwise = None if self.source is True else self.source
+        if isinstance(supplied, ModelTerms) and self.choice is not None:
+            return supplied.get(self.choice, otherwise)
+        return supplied if self.source is True else otherwise
 
     def by_cluster(self, terms: Floats) -> Floats:
         """Add the terms of each cluster, or raise `BadValueError`."""
@@ -145,17 +185,21 @@ def check_length(length: int, expected: int, row: int = 0) -> None:
         raise BadValueError(row, f"the log-likelihood had {expected:,} terms, but has {length:,}")
 
 
-def _check_variable(batch: Batch, name: str, terms: int) -> None:
+def _check_variables(batch: Batch, names: tuple[str, ...], terms: int) -> None:
     """Refuse a variable that has changed its shape, which a picker would read as NaN."""
     if not isinstance(batch, MappingBatch) or isinstance(batch.variables, LazyDraws):
         return
-    if name in batch.variables:
-        shape, leading = np.shape(batch.variables[name]), _leading_shape(batch)
-        if shape[: len(leading)] != leading:
-            raise ValueError(f"{name!r} has shape {shape}; expected {_expected_shape(batch)}")
-        check_length(math.prod(shape[len(leading) :]), terms)
-    elif not any(str(key).startswith(name.partition("[")[0]) for key in batch.variables):
-        raise ValueError(f"the draw has no {name!r}, which is the log-likelihood")
+    sizes = []
+    for name in names:
+        if name in batch.variables:
+            shape, leading = np.shape(batch.variables[name]), _leading_shape(batch)
+            if shape[: len(leading)] != leading:
+                raise ValueError(f"{name!r} has shape {shape}; expected {_expected_shape(batch)}")
+            sizes.append(math.prod(shape[len(leading) :]))
+        elif not any(str(key).startswith(name.partition("[")[0]) for key in batch.variables):
+            raise ValueError(f"the draw has no {name!r}, which is the log-likelihood")
+    if len(sizes) == len(names):
+        check_length(sum(sizes), terms)
 
 
 def _leading_shape(batch: Batch) -> tuple[int, ...]:

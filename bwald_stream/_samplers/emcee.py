@@ -20,6 +20,7 @@ from .emcee_backend import Store
 
 _FIRST_PIECE = 1_000
 _REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}
+_OF_THE_START = ("rstate0", "log_prob0", "blobs0")  # later pieces have them in their state
 _SECONDS_BEFORE_FEEDING = 1.0  # for a model that has suddenly become slow
 
 
@@ -84,6 +85,8 @@ def run_emcee(
     store = Store(sampler)
     if start is None or (resume and store.steps):
         start = store.last_step() if resume and store.steps else store.latest_state(stream)
+        if resume:  # they belong to the start that was passed over
+            sample_options |= dict.fromkeys(_OF_THE_START)
 
     with run:
         if stores:
@@ -152,4 +155,4 @@ def _steps(
         for state in store.sampler.sample(state, iterations=piece, **options):  # noqa: B020
             yield state
         taken += piece
-        options = options | {"skip_initial_state_check": True}
+        options = options | dict.fromkeys(_OF_THE_START) | {"skip_initial_state_check": True}

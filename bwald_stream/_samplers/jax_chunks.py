@@ -30,8 +30,8 @@ class ChunkedRun:
     state : pytree
     is_ensemble : bool
         Whether the chains are walkers, which depend on each other.
-    shared_stats : mapping
-        Those that are the same for every chunk, such as a log-likelihood function.
+    model_stats : callable, optional
+        Given a chunk, returns those that come from the model, such as a log-likelihood function.
     has_exact_gradient : bool
         Whether the kernel's gradient is known to be the log posterior's.
     """
@@ -43,7 +43,7 @@ class ChunkedRun:
         state: Any,
         *,
         is_ensemble: bool = False,
-        shared_stats: Mapping[str, Any] | None = None,
+        model_stats: Callable[[Chunk], Mapping[str, Any]] = lambda _: {},
         has_exact_gradient: bool = False,
     ) -> None:
         def advance_from(key: Any, offset: int, state: Any, length: int) -> Any:
@@ -52,7 +52,7 @@ class ChunkedRun:
         self._jax = jax
         self._advance = jax.jit(advance_from, static_argnums=3)
         self._is_ensemble = is_ensemble
-        self._shared_stats = shared_stats or {}
+        self._model_stats = model_stats
         self._has_exact_gradient = has_exact_gradient
         self._rounds: list[Any] = []
         self.state = _strongly_typed(jax, state)
@@ -84,7 +84,7 @@ class ChunkedRun:
         draws, stats, *others = self._join(parts)
         chunks = as_chunks(self._jax, draws, stats, self._is_ensemble)
         for chunk in chunks:
-            chunk.stats = {**(chunk.stats or {}), **self._shared_stats}
+            chunk.stats = {**(chunk.stats or {}), **self._model_stats(chunk)}
             chunk.has_exact_gradient = self._has_exact_gradient
         with uninterrupted():
             self._rounds.append([draws, *others])

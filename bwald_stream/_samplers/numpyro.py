@@ -8,15 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.refusals import refuse_used
 from bwald_stream._driving.run import Run
 from bwald_stream._stream.operations import (
     draws_fed,
     ends_with,
+    likelihood_choices,
     rehearse,
     wants_gradients,
-    wants_log_likelihood,
 )
 from bwald_stream._stream.target import Outcome, Target
 from bwald_stream._support.extras import rely_on, require
@@ -79,13 +78,13 @@ def run_numpyro(
         rely_on("numpyro", f"an MCMC's {name}", hasattr(mcmc, name))
     keywords = {k: v for k, v in run_options.items() if k not in ("extra_fields", "init_params")}
     warmup_key, sampling_key = jax.random.split(rng_key)
-    model = Model(mcmc.sampler, model_args, keywords, warmup_key)
-    shared = {"log_likelihood": model.log_likelihood()} if wants_log_likelihood(stream) else {}
+    model = Model(mcmc.sampler, model_args, keywords, warmup_key, likelihood_choices(stream))
+    trial = model.trial_chunk()
 
     if (start := _known_start(jax, mcmc, stream)) is None:
         refuse_used(stream)
-        if mcmc.postprocess_fn is None and (draw := model.trial_draw()):
-            rehearse(stream, Chunk(draw, stats=shared))
+        if mcmc.postprocess_fn is None and trial is not None:
+            rehearse(stream, trial)
         mcmc.warmup(warmup_key, *model_args, **run_options)
         # Left in place, it would make the next ``mcmc.run`` skip its warm-up, even on new data.
         start, mcmc.post_warmup_state = mcmc.post_warmup_state, None
@@ -108,7 +107,7 @@ def run_numpyro(
         advance,
         start,
         is_ensemble=mcmc.sampler.is_ensemble_kernel,
-        shared_stats=shared,
+        model_stats=model.stats,
         has_exact_gradient=type(mcmc.sampler) in exact,
     )
     samples = chunked.until_done(run, sampling_key, deliver)

@@ -20,6 +20,7 @@ from bwald_stream._stream.target import Outcome, Target
 from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.extras import require
 
+from .pymc_likelihood import chosen_sites
 from .pymc_traces import TraceFollower
 
 _REFUSED = {"draws": "use max_draws", "trace": "the draws are read from PyMC's default trace"}
@@ -70,6 +71,8 @@ def run_pymc(
     refuse_options(sample_options, _REFUSED)
     _refuse_deaf_samplers(pm, sample_options)
     refuse_used(stream)
+    model = pm.modelcontext(sample_options.get("model"))
+    chosen_sites(stream, model, model.named_vars)  # a doubt is refused before any compiling
     chains = chain_count(sample_options)
     # PyMC writes to the column of warnings at once. The rest it merely reserves, or fails to.
     refuse_oversized("PyMC", run.cap, [], filled=chains)

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from bwald_stream._core.likelihood import ModelTerms
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._draws.labelled import Labels
 from bwald_stream._driving.pace import Lockstep
-from bwald_stream._stream.operations import rehearse, wants_log_likelihood
+from bwald_stream._stream.operations import rehearse
 from bwald_stream._support.extras import rely_on, require
 
 from .bambi import refuse_centred_intercept
-from .pymc_likelihood import log_likelihood_of
+from .pymc_likelihood import model_terms
 
 _LABELLING = ("coords", "dims", "include_transformed")
 
@@ -84,10 +85,12 @@ class TraceFollower:
 
         stream, draw = self._pace.stream, self._variables(trace, slice(1))
         stats = {}
-        if wants_log_likelihood(stream):
-            terms = self._shared_stats["log_likelihood"] = log_likelihood_of(trace.model, draw)
+        if terms := model_terms(stream, trace.model, draw):
+            self._shared_stats["log_likelihood"] = terms
             # As numbers, since the model's own terms are right for a centred intercept too.
-            stats["log_likelihood"] = terms({name: v[0] for name, v in draw.items()})[np.newaxis]
+            point = {name: values[0] for name, values in draw.items()}
+            numbers = {choice: at(point)[np.newaxis] for choice, at in terms.items()}
+            stats["log_likelihood"] = ModelTerms(numbers)
         as_chunk = functools.partial(self._labels.chunk, stats=stats)
         rehearse(stream, as_chunk(draw))
         refuse_centred_intercept(stream, draw, as_chunk, lambda model: model is trace.model)

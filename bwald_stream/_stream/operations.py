@@ -8,6 +8,7 @@ from typing import Any
 
 from bwald_stream._core import intake
 from bwald_stream._core.inference.controls.density import LogDensity
+from bwald_stream._core.likelihood import Choice
 from bwald_stream._draws.chunk import ChainName, Chunk, Spelling
 from bwald_stream._draws.values import BadValueError
 
@@ -107,6 +108,18 @@ def wants_log_likelihood(stream: object) -> bool:
         return any(state.likelihood and state.likelihood.source is True for state in states)
 
 
+def likelihood_choices(stream: object) -> dict[Choice, set[int]]:
+    """Return what the tests may ask of a model, each with the numbers of terms that they expect."""
+    choices: dict[Choice, set[int]] = {}
+    with _target(stream)._locked() as states:
+        for state in states:
+            if (likelihood := state.likelihood) and (choice := likelihood.choice):
+                seen = state.binding.observations if state.binding else 0
+                labelled = 0 if likelihood.clusters is None else len(likelihood.clusters)
+                choices.setdefault(choice, set()).add(seen or labelled)
+    return choices
+
+
 def wants_gradients(stream: object) -> bool:
     """Tell whether some test could use ``stats["gradient"]``."""
     with _target(stream)._locked() as states:
@@ -123,7 +136,8 @@ def offer_log_density(stream: object, log_density: LogDensity) -> None:
 
 def named_among(stream: object, columns: Sequence[str]) -> set[str]:
     """Return the columns that some hypothesis calls by name."""
-    return _target(stream)._named_among(columns)
+    listed = {name for own in likelihood_choices(stream) if own is not True for name in own}
+    return _target(stream)._named_among(columns) | listed.intersection(columns)
 
 
 def _target(stream: object) -> Target[Any]:

@@ -35,6 +35,10 @@ def robust(hypothesis="x[0] = 0", source=log_likelihood, **options):
         ({"log_likelihood": np.zeros((9, 9))}, TypeError, "for an array, pass True"),
         ({"log_likelihood": True, "robust": "HC0"}, TypeError, "True or False"),
         ({"log_likelihood": True, "robust": True, "nse": "newey-west"}, ValueError, "the chain"),
+        ({"log_likelihood": [0.1, 0.2]}, TypeError, "for an array, pass True"),
+        ({"log_likelihood": {"a", "b"}}, TypeError, "not set"),
+        ({"log_likelihood": []}, ValueError, "each name once"),
+        ({"log_likelihood": ["a", "a"]}, ValueError, "each name once"),
         ({"log_likelihood": "ll", "names": ["x"]}, ValueError, "not in the draws"),
     ],
 )
@@ -157,3 +161,37 @@ def test_streams_of_different_data_do_not_merge(draws):
     for other in (robust(source=True, clusters=LABELS), robust(), bw.WaldStream("x[0] = 0")):
         with pytest.raises(ValueError, match="log_likelihood or clusters differ"):
             first.merge(other)
+
+
+@pytest.mark.parametrize("container", ["mapping", "array", "arviz"])
+def test_several_variables_follow_each_other_as_named(draws, container):
+    terms = log_likelihood(draws)
+    parts, source = {"a": terms[:, 5:], "b": terms[:, :5]}, ["b", "a"]
+    options = {"log_likelihood": source, "clusters": LABELS}
+    data = {"x": draws} | parts
+    if container == "array":
+        options["names"] = [f"{n}[{i}]" for n, v in data.items() for i in range(v.shape[1])]
+        data = np.hstack(list(data.values()))
+    elif container == "arviz":
+        groups = {"posterior": {"x": draws}, "log_likelihood": parts | {"prior": draws**2}}
+        data = xr.DataTree.from_dict(
+            {
+                group: xr.Dataset({n: (("chain", "draw", f"{n}_"), [v]) for n, v in own.items()})
+                for group, own in groups.items()
+            }
+        )
+    result = bw.wald_test(data, "x[0] = 0", **options)
+    assert result.wald == pytest.approx(robust_wald(draws[:, :1], terms, LABELS))
+
+
+def test_a_list_of_variables_must_be_whole(draws):
+    terms, stream = log_likelihood(draws), robust(source=["a", "b"])
+    with pytest.raises(ValueError, match=r"not in the draws.*'b'"):
+        stream.extend({"x": draws, "a": terms})
+    stream.extend({"x": draws, "a": terms, "b": terms})
+    with pytest.raises(ValueError, match="had 24 terms, but has 23"):
+        stream.extend({"x": draws, "a": terms, "b": terms[:, 1:]})
+    with pytest.raises(ValueError, match="the draw has no 'b'"):
+        stream.extend({"x": draws, "a": terms})
+    with pytest.raises(ValueError, match="not in the draws"):
+        robust(source=["a", "b"]).extend(draws)

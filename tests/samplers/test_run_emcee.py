@@ -189,3 +189,19 @@ def test_a_refused_step_is_named_and_the_stream_keeps_those_before_it():
     with pytest.raises(ValueError, match=f"at step {first_bad} of"):
         bw.run_emcee(new_sampler(), START, stream, max_steps=400)
     assert_tests_exactly(stream.result(), chain[:first_bad])
+
+
+@pytest.mark.filterwarnings("ignore:The '.*0' argument is deprecated")
+@pytest.mark.parametrize("calls", [[1_100], [50, 1_050]], ids=["whole", "resumed"])
+def test_what_describes_the_start_is_applied_once(calls):
+    def options():  # anew, since emcee writes to them
+        lp, blobs = new_sampler(log_prob_and_blobs).compute_log_prob(START)
+        return {"log_prob0": lp, "blobs0": blobs, "rstate0": np.random.RandomState(1).get_state()}
+
+    ours, theirs = new_sampler(log_prob_and_blobs), new_sampler(log_prob_and_blobs)
+    for steps in calls:
+        bw.run_emcee(ours, START, bw.WaldStream("x = 0"), max_steps=steps, resume=True, **options())
+    theirs.run_mcmc(START, sum(calls), **options())
+    assert np.array_equal(ours.get_chain(), theirs.get_chain())
+    assert np.array_equal(ours.get_log_prob(), theirs.get_log_prob())
+    assert np.array_equal(ours.get_blobs(), theirs.get_blobs())
