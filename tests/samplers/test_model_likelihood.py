@@ -167,7 +167,7 @@ def test_pymcs_censored_variable_needs_no_naming():
     assert_has_terms(result, mu, exact(mu), censored(mu))
 
 
-@pytest.mark.parametrize("source", [["y"]])
+@pytest.mark.parametrize("source", ["y", ["y"]])
 def test_a_site_may_be_named_in_a_model_with_coordinates(source):
     result, mu = PyMC().run(robust(source), "y", "prior", "labelled")
     assert_has_terms(result, mu, exact(mu))
