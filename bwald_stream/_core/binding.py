@@ -40,8 +40,8 @@ class Binding(NamedTuple):
     ) -> Binding:
         options.check_size(contrasts)
         terms = None if likelihood is None else likelihood.parameters(contrasts.namespace)
-        watched = Watched.choose(contrasts, options.watch, terms)
         picker = Picker(contrasts.namespace, terms or ())
+        watched = Watched.choose(contrasts, options.watch, picker.positions)
         binding = cls(contrasts, watched, likelihood, picker, Controlled.of(contrasts, options))
         return binding.with_observations(len(terms) if terms else None)
 
@@ -64,7 +64,8 @@ class Binding(NamedTuple):
             is_ensemble=walkers is not None,
             batch=batch_length(walkers or 1),
             lags=None if options.nse == "adaptive" else options.lags,
-            sampled=self.watched.size,
+            watched=len(self.watched.positions),
+            denominators=len(self.contrasts.denominators),
             clusters=self.clusters,
             controlled=self.controls.size,
         )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from bwald_stream._draws.values import (
 )
 
 from .accumulators.chain import Chain
+from .accumulators.thinned import ControlSample, ParameterSample, Thinned
 from .binding import Binding
 from .piece import Given, Piece
 from .state import State
@@ -38,7 +40,8 @@ def feed(states: Sequence[State], chunks: Sequence[Chunk]) -> None:
             for chunk in chunks:
                 feed(states, [chunk])
         return
-    intakes = [_Intake(state, chunks[0]) for state in states]
+    shared: dict[Hashable, Any] = {}
+    intakes = [_Intake(state, chunks[0], shared) for state in states]
     may_fail = any(intake.may_fail for intake in intakes)
     with transaction(states, [chain_name(chunks[0].chain)]) if may_fail else _UNGUARDED:
         for intake in intakes:
@@ -112,17 +115,21 @@ class _Intake:
     """One chunk's way into one state. Building it changes nothing; `commit` does.
 
     The first piece is converted at once, so a chunk that fits in one piece cannot fail
-    halfway. A longer one can, and needs a `transaction`.
+    halfway. A longer one can, and needs a `transaction`. ``shared`` keeps the work that need
+    not be done again for a group's other tests.
     """
 
-    def __init__(self, state: State, chunk: Chunk) -> None:
+    def __init__(self, state: State, chunk: Chunk, shared: dict[Hashable, Any]) -> None:
         self._state = state
         self._chunk = chunk
+        self._shared = shared
         self._name = chain_name(chunk.chain)
         self._names = first_suitable(state, chunk.names)
         self._seen = state.steps_fed(self._name)
         known = state.binding.contrasts.namespace if state.binding else self._names
-        self._batch = as_batch(chunk.values, chunk.layout, _array_size(known))
+        if (size := _array_size(known)) not in shared:
+            shared[size] = as_batch(chunk.values, chunk.layout, size)
+        self._batch: Batch = shared[size]
         self._first: Piece | None = None
         self._first_steps = 0
         try:
@@ -182,8 +189,23 @@ class _Intake:
             binding = binding.with_observations(terms.shape[1])
         gradients = stats.gradients_of(whole) if binding.controls.size else None
         self._binding = binding
-        self._given = Given(whole, self._batch, stats, gradients, chunk.has_exact_gradient)
+        taken = {kind: self._taken(kind) for kind in (ParameterSample, ControlSample)}
+        self._given = Given(whole, self._batch, stats, gradients, chunk.has_exact_gradient, taken)
         return True
+
+    def _taken(self, kind: type[Thinned]) -> Any:
+        """Return the notes of the tests whose sample is the same as this one's so far."""
+        chain, binding = self._state.chains.get(self._name), self._binding
+        origin: Hashable
+        if chain is not None and chain.steps > 0:
+            sample = chain.accumulators.get(kind)
+            origin = chain.steps, id(getattr(sample, "values", None))
+        else:
+            rows = binding.watched.positions.tobytes() if kind is ParameterSample else None
+            namespace = binding.contrasts.namespace
+            variables = namespace.source, *namespace.shapes.items()
+            origin = self._seen - self._state.options.fixed_burn_in, rows, variables
+        return self._shared.setdefault((kind, origin), {})
 
     def _piece(self, start: int) -> tuple[Piece, int]:
         """Convert the steps from ``start`` on, as many as is wise, and say where they end."""
@@ -205,7 +227,9 @@ class _Intake:
     def _bind(self, batch: Batch) -> Binding | None:
         state = self._state
         try:
-            contrasts = state.hypothesis._bind(self._names or batch.namespace(), batch)
+            if self._names is None and batch not in self._shared:
+                self._shared[batch] = batch.namespace()
+            contrasts = state.hypothesis._bind(self._names or self._shared[batch], batch)
         except ValueError:
             # What is wrong with the preferred names says more than what is with the last.
             first_suitable(state, self._chunk.names[:1])

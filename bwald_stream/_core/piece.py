@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bwald_stream._draws.picking import Picker
 from bwald_stream._draws.stats import Stats
 from bwald_stream._draws.values import BadValueError, Batch
 from bwald_stream._support.jit import Floats, Integers
 
+from .accumulators.base import Accumulator
 from .binding import Binding
 from .likelihood import check_length
 
@@ -17,13 +20,17 @@ _NO_TERMS = np.empty(0, dtype=np.int64), np.empty((0, 0))
 
 
 class Given(NamedTuple):
-    """A chunk's draws, the variables of them that are tested, its statistics and gradients."""
+    """A chunk's draws, the variables of them that are tested, its statistics and gradients.
+
+    ``taken`` has, for each sample that a group's tests share, what they have made of the chunk.
+    """
 
     whole: Batch
     tested: Batch
     stats: Stats
     gradients: Batch | None
     has_exact_gradient: bool
+    taken: Mapping[type[Accumulator], dict[int, dict[str, Any]]]
 
 
 class Piece:
@@ -58,29 +65,36 @@ class Piece:
             bad.row = steps[step] * given.whole.walkers + walker
             raise
 
-    def sample(self, steps: range, out: Floats) -> None:
-        watched, given = self._binding.watched, self._given
-        df, walkers, rows = watched.others.start, out.shape[2], self._in_chunk(steps)
-        watched.picker.pick(given.whole, rows, out[: watched.others.stop - df])
-        if watched.denominators.stop > watched.denominators.start:
-            values = self._binding.contrasts.denominator_values(self._tested)
-            by_step = values.reshape(len(values), -1, given.whole.walkers)
-            out[watched.denominators.start - df : watched.lp - df] = by_step[:, steps, :walkers]
-        if given.stats.lp is not None:
-            out[watched.lp - df] = given.stats.lp[rows.start : rows.stop : rows.step, :walkers]
+    def taken(self, kind: type[Accumulator]) -> dict[int, dict[str, Any]]:
+        return self._given.taken.get(kind, {})
+
+    def sample_test(self, steps: range, out: Floats) -> None:
+        contrasts, walkers = self._binding.contrasts, self._given.whole.walkers
+        if count := len(contrasts.denominators):
+            values = contrasts.denominator_values(self._tested).reshape(count, -1, walkers)
+            out[:count] = values[:, steps, : out.shape[2]]
         taken, terms = self.log_likelihoods
         if len(taken):
-            totals = np.full((self._tested.steps, given.whole.walkers), np.nan)
+            totals = np.full((self._tested.steps, walkers), np.nan)
             totals[taken] = terms.sum(axis=1).reshape(len(taken), -1)
-            out[watched.log_likelihood - df] = totals[steps, :walkers]
+            out[count] = totals[steps, : out.shape[2]]
+
+    def sample_parameters(self, steps: range, out: Floats) -> None:
+        self._sample_with_density(self._binding.watched.picker, steps, out)
 
     def sample_controls(self, steps: range, out: Floats) -> None:
-        controls, given, rows = self._binding.controls, self._given, self._in_chunk(steps)
-        controls.parameters.pick(given.whole, rows, out[: controls.size])
-        if given.stats.lp is not None:
-            out[controls.size] = given.stats.lp[rows.start : rows.stop : rows.step, : out.shape[2]]
+        controls, given = self._binding.controls, self._given
+        self._sample_with_density(controls.parameters, steps, out[: controls.size + 1])
         if given.gradients is not None:
-            controls.gradients.pick(given.gradients, rows, out[controls.size + 1 :])
+            controls.gradients.pick(
+                given.gradients, self._in_chunk(steps), out[controls.size + 1 :]
+            )
+
+    def _sample_with_density(self, picker: Picker, steps: range, out: Floats) -> None:
+        given, rows = self._given, self._in_chunk(steps)
+        picker.pick(given.whole, rows, out[:-1])
+        if given.stats.lp is not None:
+            out[-1] = given.stats.lp[rows.start : rows.stop : rows.step, : out.shape[2]]
 
     def _in_chunk(self, steps: range) -> range:
         return range(steps.start + self._start, steps.stop + self._start, steps.step)

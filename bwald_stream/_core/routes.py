@@ -13,6 +13,7 @@ from numpy import ndarray
 from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._hypothesis.algebra import Affine, parameters_in
 from bwald_stream._hypothesis.evaluation import REFUSES_ALL, Evaluator, Kernel, evaluator
+from bwald_stream._hypothesis.projection import project_unchecked
 from bwald_stream._support.jit import Floats, Integers
 
 from .binding import Binding
@@ -80,6 +81,20 @@ class Route:
         self._namespace = namespace
         self._expressions = expressions
 
+    def write(self, draws: Any, out: Floats, column: int) -> bool:
+        """Evaluate a dict, an array or some walkers, whatever comes out. Tell if they were read."""
+        if type(draws) is dict:
+            gatherer, run, program = self.of_dict
+            if not gatherer.fill(draws):
+                return False
+            run(gatherer.vector, program, out, column)
+        elif draws.ndim == 1:
+            run, program = self.of_array
+            run(draws, program, out, column)
+        else:
+            project_unchecked(draws, self.of_array[1], out, column)
+        return True
+
     @cached_property
     def of_array(self) -> Evaluator:
         namespace = self._namespace
@@ -106,7 +121,10 @@ class ContrastRoute(Route):
 
     @cached_property
     def to_sample(self) -> Route:
-        """The route to the rows of the thinned sample, as far as the log density."""
-        others = map(Affine.of, self.binding.watched.picker.parameters)
+        """The route to the contrasts and to what they divide by."""
         divisors = (divisor for _, divisor in self.binding.contrasts.denominators)
-        return Route(self._namespace, (*self._expressions, *others, *divisors))
+        return Route(self._namespace, (*self._expressions, *divisors))
+
+    @cached_property
+    def to_parameters(self) -> Route:
+        return Route(self._namespace, list(map(Affine.of, self.binding.watched.picker.parameters)))

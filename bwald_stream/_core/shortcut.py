@@ -20,8 +20,11 @@ from .state import State
 
 _MOST_CONVERTED = 4_096  # in a wider draw, converting the untested numbers is the greater cost
 
+# In a group: the arrays, by id, and the columns to which an earlier test has written this draw.
+Sampled = set[tuple[int, int]] | None
 
-def stage_draw(state: State, draw: Any, name: Any, stats: Any) -> Chain | None:
+
+def stage_draw(state: State, draw: Any, name: Any, stats: Any, sampled: Sampled) -> Chain | None:
     """Put the draw's contrasts in the buffer, uncounted, and return the chain if that worked."""
     try:
         chain = state.chains[name]
@@ -46,12 +49,14 @@ def stage_draw(state: State, draw: Any, name: Any, stats: Any) -> Chain | None:
         return None
     if stats is not None and not _are_routine(stats, chain):
         return None
-    if steps % chain.thinned.stride or _sample(state, chain, draw, stats):
+    if steps % chain.thinned.stride or _sample(state, chain, draw, stats, sampled):
         return chain
     return None
 
 
-def stage_walkers(state: State, walkers: Any, name: Any, stats: Any) -> Chain | None:
+def stage_walkers(
+    state: State, walkers: Any, name: Any, stats: Any, sampled: Sampled
+) -> Chain | None:
     """Do as `stage_draw` does, for one step of an ensemble."""
     chain = state.chains.get(name) if isinstance(name, int | str) else None
     if chain is None or not chain.is_ensemble:
@@ -68,7 +73,7 @@ def stage_walkers(state: State, walkers: Any, name: Any, stats: Any) -> Chain | 
         return None
     if stats is not None and not _are_routine(stats, chain):
         return None
-    if chain.steps % chain.thinned.stride or _sample(state, chain, walkers, stats):
+    if chain.steps % chain.thinned.stride or _sample(state, chain, walkers, stats, sampled):
         return chain
     return None
 
@@ -83,35 +88,32 @@ def _are_routine(stats: Any, chain: Chain) -> bool:
     return np.shape(flag) == (chain.walkers,) * chain.is_ensemble and not np.any(flag)
 
 
-def _sample(state: State, chain: Chain, draws: Any, stats: Any) -> bool:
-    """Write a step to the thinned sample, if there is room for it."""
+def _sample(state: State, chain: Chain, draws: Any, stats: Any, sampled: Sampled) -> bool:
+    """Write a step to the thinned samples, if they have room for it."""
     if chain.steps < 0:
         return True
-    thinned, route = chain.thinned, state.route
-    column = chain.steps // thinned.stride * thinned.walkers
-    if route is None or column >= thinned.values.shape[1]:
+    thinned, parameters, route = chain.thinned, chain.parameters, state.route
+    kept, values = thinned.walkers, parameters.values
+    column = chain.steps // thinned.stride * kept
+    if route is None or not thinned.is_owner or column >= thinned.values.shape[1]:
         return False
-    watched, kept = route.binding.watched, thinned.walkers
+    if chain.is_ensemble:
+        draws = draws[:kept]
+    if not route.to_sample.write(draws, thinned.values, column):
+        return False
+    if not parameters.is_owner or column >= values.shape[1]:
+        return sampled is not None and (id(values), column) in sampled
     if stats is not None and (lp := stats.get("lp")) is not None:
         if not chain.is_ensemble and type(lp) in PLAIN_NUMBERS:
-            thinned.values[watched.lp, column] = lp
+            values[-1, column] = lp
         elif type(lp) is ndarray and lp.shape == (chain.walkers,) and lp.dtype.kind == "f":
-            thinned.values[watched.lp, column : column + kept] = lp[:kept]
+            values[-1, column : column + kept] = lp[:kept]
         else:
             return False
-    rows = thinned.values[: watched.lp]
-    if chain.is_ensemble:
-        if watched.program is None:
-            return False
-        project_unchecked(draws[:kept], watched.program, rows, column)
-    elif type(draws) is dict:
-        gatherer, run, program = route.to_sample.of_dict
-        if not gatherer.fill(draws):
-            return False
-        run(gatherer.vector, program, rows, column)  # what is untested may be out of range
-    else:
-        run, program = route.to_sample.of_array
-        run(draws, program, rows, column)
+    if len(values) > 1 and not route.to_parameters.write(draws, values[:-1], column):
+        return False
+    if sampled is not None:
+        sampled.add((id(values), column))
     return True
 
 

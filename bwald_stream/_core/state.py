@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,11 +18,12 @@ from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._support.jit import Floats
 
 from .accumulators.chain import Chain
-from .accumulators.controls import ControlSample
+from .accumulators.thinned import ControlSample
 from .binding import Binding
 from .inference.analysis import Analysis
-from .inference.controls.correction import Reference
+from .inference.controls.correction import Reference, as_tested, probed
 from .inference.controls.density import LogDensity
+from .inference.findings import SharedFindings
 from .inference.problems import Problem
 from .inference.question import Question
 from .inference.reading import Depth, Memo, glance, read
@@ -67,8 +68,8 @@ class State:
         The steps between calls of a log-likelihood function.
     wants_probes : bool
         Whether the last check found that control variates should `probe` the log density.
-    memo : Memo
-        A cache, on which no result depends.
+    memo, findings
+        Caches, on which no result depends: its own, and its group's.
     """
 
     hypothesis: Hypothesis
@@ -89,6 +90,7 @@ class State:
     wants_probes: bool = False
     history: tuple[tuple[int, float, float], ...] = ()
     memo: Memo = field(default_factory=Memo)
+    findings: SharedFindings | None = None
 
     @property
     def binding(self) -> Binding | None:
@@ -107,6 +109,7 @@ class State:
     def adopt(self, binding: Binding | None, reference: Reference | None = None) -> None:
         reference = (self.question and self.question.reference) or reference
         self.question = binding and Question.of(binding, self.options, reference)
+        self.share(self.findings)
         self.program, self.memo = _FITS_NO_DRAW, Memo()
         route, self.route = self.route, None
         if binding is None or not binding.is_plain:
@@ -115,6 +118,10 @@ class State:
         contrasts = binding.contrasts
         if contrasts.namespace.source != "mapping" and contrasts.direct_program is not None:
             self.program = contrasts.direct_program
+
+    def share(self, findings: SharedFindings | None) -> None:
+        self.findings = findings
+        self.question = self.question and self.question._replace(findings=findings)
 
     def rename(self, names: Namespace | None) -> None:
         if self.chains:
@@ -176,7 +183,7 @@ class State:
         free = itertools.filterfalse(self.chains.__contains__, itertools.count())
         for name, chain in other.ordered_chains().items():
             own = next(n for n in free if n not in other.chains) if name in self.chains else name
-            chain.thinned.rearrange(rows)
+            chain.parameters.rearrange(rows)
             if not binding.controls.size:
                 chain.accumulators.pop(ControlSample, None)
             self.add_chain(own, chain)
@@ -231,14 +238,6 @@ class State:
         gap = max(_FEWEST_STEPS_BETWEEN_CHECKS * lanes, int(_CHECK_GROWTH * kept))
         self.until_check = gap + -(seen + gap) % lanes
 
-    def probe(self, log_density: LogDensity) -> None:
-        """Give control variates a new reference, and check again."""
-        analysis, question = self.analyse(Depth.MOMENTS), self.question
-        if question and analysis.window and analysis.moments and analysis.is_sound:
-            reference = Reference.probed(analysis.window, analysis.moments, question, log_density)
-            self.question = question._replace(reference=reference)
-            self.check()
-
     def analyse(self, depth: Depth) -> Analysis:
         if self.question is None:
             return Analysis.of_no_draws(None)
@@ -269,3 +268,29 @@ class State:
                 f"cannot merge a test of '{other.description}' into one of '{self.description}': "
                 "the hypotheses or their parameters differ"
             )
+
+
+def probe(states: Sequence[State], log_density: LogDensity) -> None:
+    """Give control variates a new reference where one is due, and check again.
+
+    Tests that share their sample of the draws share the probes too.
+    """
+    cohorts: dict[tuple[int, ...], list[State]] = {}
+    for state in states:
+        samples = (chain.accumulators.get(ControlSample) for chain in state.chains.values())
+        arrays = tuple(id(each.values) for each in samples if isinstance(each, ControlSample))
+        if arrays:
+            cohorts.setdefault(arrays, []).append(state)
+    for cohort in cohorts.values():
+        served, tests, windows = [], [], []
+        for state in cohort if any(state.wants_probes for state in cohort) else ():
+            analysis, question = state.analyse(Depth.MOMENTS), state.question
+            if question and analysis.window and analysis.moments and analysis.moments.is_regular:
+                served.append((state, question))
+                tests.append(as_tested(analysis.moments, question))
+                windows += [analysis.window] * analysis.is_sound
+        if windows:
+            references = probed(max(windows, key=lambda window: window.cut), tests, log_density)
+            for (state, question), reference in zip(served, references, strict=True):
+                state.question = question._replace(reference=reference)
+                state.check()

@@ -1,81 +1,76 @@
-"""Which quantities the thinned sample holds, and in which rows."""
+"""Which parameters the thinned sample holds."""
 
 from __future__ import annotations
 
+import functools
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from bwald_stream._draws.names import Namespace, Parameter
+from bwald_stream._draws.names import Elements, Namespace, Parameter, Shape
 from bwald_stream._draws.picking import Picker
 from bwald_stream._hypothesis.contrasts import Contrasts
-from bwald_stream._hypothesis.projection import compile_program
+from bwald_stream._support.jit import Integers
 
 from .options import Watch
 
 MOST_WATCHED = 1_024
-
+# In a draw so many times wider than what is tested, that is watched too. It costs little, and
+# the sample then suits every test of a group.
+_WIDE_DRAW = 8
 _STEM = re.compile(r"\[.*|(?:[._]?[0-9]+)+$")
 
 
 class Watched:
-    """The rows of the thinned sample, which begins with the contrasts.
+    """The rows of the sample of parameters.
 
     Attributes
     ----------
-    others, denominators : slice
-        The untested parameters that are watched, and what the hypothesis divides by.
-    lp, log_likelihood : int
-        The log density, and the whole log-likelihood, which is there only if one is given.
-    labels : tuple of str
-        The names of ``others``.
+    positions : ndarray
+        Each row's place in a draw.
+    is_untested : ndarray
+        Which rows are not among the contrasts as they are.
     untested : int
-        How many parameters could have been among ``others``.
-    program : ndarray or None
-        For a linear hypothesis, the `project` program for the contrasts and the others.
+        How many such parameters a draw has, watched or not.
     """
 
-    def __init__(
-        self, contrasts: Contrasts, others: Sequence[Parameter], untested: int, has_likelihood: bool
-    ) -> None:
-        namespace, df = contrasts.namespace, len(contrasts.labels)
-        self.picker = Picker(namespace, others)
-        self.labels = tuple(map(namespace.label, others))
-        self.untested = untested
-        self.others = slice(df, df + len(others))
-        self.denominators = slice(self.others.stop, self.others.stop + len(contrasts.denominators))
-        self.lp, self.log_likelihood = self.denominators.stop, self.denominators.stop + 1
-        self.size = self.lp + 1 + has_likelihood
-        self.program = None
-        if contrasts.direct_program is not None:
-            copies = compile_program(0, (([(p, 1.0)], 0.0) for p in self.picker.positions.tolist()))
-            self.program = np.concatenate([contrasts.direct_program, copies[1:]])
+    def __init__(self, contrasts: Contrasts, positions: Integers, untested: int) -> None:
+        self._namespace = contrasts.namespace
+        self.positions, self.untested = positions, untested
+        self.is_untested = ~np.isin(positions, list(map(self._namespace.position, contrasts.plain)))
 
     @classmethod
-    def choose(
-        cls, contrasts: Contrasts, watch: Watch, log_likelihood: Collection[Parameter] | None
-    ) -> Watched:
-        """Watch what was asked for, less the log-likelihood's terms and what is tested as it is."""
+    def choose(cls, contrasts: Contrasts, watch: Watch, terms: Integers) -> Watched:
+        """Watch what was asked for, less the log-likelihood's terms, at these positions."""
         namespace = contrasts.namespace
-        left_out = contrasts.plain.union(log_likelihood or ())
+        tested = np.array(list(map(namespace.position, contrasts.plain)), dtype=np.int64)
+        either = np.union1d(tested, terms)
+        left_out = terms if namespace.size - len(terms) > _WIDE_DRAW * len(tested) else either
         if watch == "tested":
-            others = []
+            positions = tested[:0]
         elif isinstance(watch, tuple):
-            others = [p for p in _named(namespace, watch) if p not in left_out]
+            positions = np.array(list(map(namespace.position, _named(namespace, watch))))
+            positions = positions[~np.isin(positions, left_out)]
+        elif namespace.size - len(left_out) <= MOST_WATCHED:
+            positions = np.delete(np.arange(namespace.size), left_out)
         else:
-            others = _spread(namespace, left_out)
-        return cls(contrasts, others, namespace.size - len(left_out), log_likelihood is not None)
+            positions = _spread(tuple(namespace.shapes.items()), left_out.tobytes())
+        return cls(contrasts, positions, namespace.size - len(either))
+
+    @functools.cached_property
+    def picker(self) -> Picker:
+        return Picker(self._namespace, Elements(self._namespace, self.positions))
+
+    def label(self, row: int) -> str:
+        return self._namespace.label(self._namespace.at(int(self.positions[row])))
 
     def rows_in(self, other: Watched) -> list[int | None]:
         """Say where another sample of the same test has each of these rows, if it does."""
-        theirs = {label: row for row, label in enumerate(other.labels, other.others.start)}
-        return [
-            *range(self.others.start),
-            *map(theirs.get, self.labels),
-            *range(other.others.stop, other.size),
-        ]
+        theirs = {other.label(row): row for row in range(len(other.positions))}
+        own = (theirs.get(self.label(row)) for row in range(len(self.positions)))
+        return [*own, len(theirs)]
 
 
 def _named(namespace: Namespace, names: tuple[str, ...]) -> list[Parameter]:
@@ -91,14 +86,15 @@ def _named(namespace: Namespace, names: tuple[str, ...]) -> list[Parameter]:
     return parameters
 
 
-def _spread(namespace: Namespace, left_out: Collection[Parameter]) -> list[Parameter]:
+@functools.lru_cache(maxsize=1)  # the members of a group ask in turn
+def _spread(variables: tuple[tuple[str, Shape], ...], left_out: bytes) -> Integers:
     """Take small variables whole, and share what room is left evenly among the large ones."""
     families: dict[str, list[range]] = {}
     start = 0
-    for variable, shape in namespace.shapes.items():
+    for variable, shape in variables:
         span = range(start, start := start + math.prod(shape))
         families.setdefault(_STEM.sub("", variable), []).append(span)
-    excluded = set(map(namespace.position, left_out))
+    excluded = set(np.frombuffer(left_out, np.int64).tolist())
     candidates = [
         [
             p
@@ -111,7 +107,7 @@ def _spread(namespace: Namespace, left_out: Collection[Parameter]) -> list[Param
     chosen: list[int] = []
     for done, positions in enumerate(sorted(candidates, key=len)):
         chosen += _evenly(positions, -(-(MOST_WATCHED - len(chosen)) // (len(candidates) - done)))
-    return list(map(namespace.at, sorted(chosen)))
+    return np.array(sorted(chosen), dtype=np.int64)
 
 
 def _evenly(items: Sequence[int], most: int) -> Sequence[int]:

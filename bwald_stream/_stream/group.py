@@ -9,6 +9,7 @@ from typing import Any
 from bwald_stream._core.accumulators.chain import Chain
 from bwald_stream._core.checkpoint import groups
 from bwald_stream._core.group_result import WaldGroupResult
+from bwald_stream._core.inference.findings import SharedFindings
 from bwald_stream._core.shortcut import stage_draw, stage_walkers
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout
 from bwald_stream._hypothesis.hypothesis import Hypothesis
@@ -42,6 +43,10 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
         if len(set(streams.values())) < len(streams):
             raise ValueError("one stream is in the group twice, so its draws would count twice")
         self._streams = dict(streams)
+        findings = SharedFindings()
+        with self._locked() as states:
+            for state in states:
+                state.share(findings)
 
     def update(
         self, draw: Any, chain: ChainName = 0, *, stats: Mapping[str, Any] | None = None
@@ -153,6 +158,10 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
     def __repr__(self) -> str:
         return f"WaldGroup({self._streams!r})"
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        WaldGroup.__init__(self, self._streams)
+
     @property
     def _members(self) -> list[WaldStream]:
         return list(self._streams.values())
@@ -165,9 +174,9 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
         chain: ChainName,
         stats: Any,
     ) -> bool:
-        staged, fills_a_buffer = [], False
+        staged, fills_a_buffer, sampled = [], False, set[tuple[int, int]]()
         for stream in self._streams.values():
-            if (target := stage(stream._state, draw, chain, stats)) is None:
+            if (target := stage(stream._state, draw, chain, stats, sampled)) is None:
                 return self._feed(Chunk(draw, layout, chain, stats)) and self.done
             staged.append((stream._state, target))
             fills_a_buffer |= not (target.steps + 1) % target.batch

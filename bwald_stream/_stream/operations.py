@@ -9,6 +9,7 @@ from typing import Any
 from bwald_stream._core import intake
 from bwald_stream._core.inference.controls.density import LogDensity
 from bwald_stream._core.likelihood import Choice
+from bwald_stream._core.state import probe
 from bwald_stream._draws.chunk import ChainName, Chunk, Spelling
 from bwald_stream._draws.values import BadValueError
 
@@ -128,10 +129,9 @@ def wants_gradients(stream: object) -> bool:
 
 def offer_log_density(stream: object, log_density: LogDensity) -> None:
     """Let each test whose last check asked for it probe the log density, at rows of points."""
-    for member in members(stream):
-        if member._state.wants_probes:
-            with member._lock:
-                member._state.probe(log_density)
+    if any(member._state.wants_probes for member in members(stream)):
+        with _target(stream)._locked() as states:
+            probe(states, log_density)
 
 
 def named_among(stream: object, columns: Sequence[str]) -> set[str]:

@@ -141,7 +141,7 @@ class WaldStream(Target[WaldResult]):
             Whether the stop rule was met at the latest check.
         """
         state = self._state
-        target = stage_draw(state, draw, chain, stats)
+        target = stage_draw(state, draw, chain, stats, None)
         if target is None:
             return self._feed(Chunk(draw, Layout.DRAW, chain, stats))
         if (steps := target.steps + 1) % target.batch:
@@ -175,7 +175,7 @@ class WaldStream(Target[WaldResult]):
             Whether the stop rule was met at the latest check.
         """
         state = self._state
-        target = stage_walkers(state, walkers, chain, stats)
+        target = stage_walkers(state, walkers, chain, stats, None)
         if target is None:
             return self._feed(Chunk(walkers, Layout.WALKERS, chain, stats))
         if (steps := target.steps + 1) % target.batch:

@@ -6,6 +6,7 @@ import pytest
 import bwald_stream as bw
 from bwald_stream._core.accumulators.chain import KINDS, Summary
 from bwald_stream._core.accumulators.holds import Holds
+from bwald_stream._core.accumulators.thinned import Thinned
 
 STEPS = 5_000
 SETTINGS = [(1, {"log_likelihood": True}), (4, {"nse": "paper"}), (1, {"control_variates": True})]
@@ -33,8 +34,15 @@ def settings_for(kind):
     return next(setting for setting in SETTINGS if kind in chain_after([], *setting).accumulators)
 
 
+def contents(chain, kind):
+    accumulator = Summary.of_all(chain)[kind]
+    if isinstance(accumulator, Thinned):  # its array may hold another sample's later steps
+        return {"values": accumulator.kept(0, chain.steps, accumulator.stride)}
+    return accumulator.pack()
+
+
 def assert_alike(first, second, kind):
-    ours, theirs = (Summary.of_all(chain)[kind].pack() for chain in (first, second))
+    ours, theirs = (contents(chain, kind) for chain in (first, second))
     assert ours.keys() == theirs.keys()
     assert any(np.nan_to_num(array).any() for array in ours.values())
     for key in ours:

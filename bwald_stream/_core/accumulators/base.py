@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Design(NamedTuple):
         The steps that wait in the chain's buffer to be absorbed together.
     lags : int or None
         Those of a fixed-lag estimator.
-    sampled : int
-        The quantities in the thinned sample.
+    watched, denominators : int
+        The parameters that are sampled, and the expressions that the hypothesis divides by.
     clusters : int
         The independent units of the data, or 0 without a log-likelihood.
     controlled : int
@@ -37,7 +37,8 @@ class Design(NamedTuple):
     is_ensemble: bool
     batch: int
     lags: int | None
-    sampled: int
+    watched: int
+    denominators: int
     clusters: int
     controlled: int
 
@@ -57,8 +58,14 @@ class Extras(Protocol):
     def has_exact_gradient(self) -> bool:
         """Whether an adapter knows that the gradient is the log posterior's."""
 
-    def sample(self, steps: range, out: Floats) -> None:
-        """Write what is sampled besides the contrasts: shape (quantities, steps, walkers)."""
+    def taken(self, kind: type[Accumulator]) -> dict[int, dict[str, Any]]:
+        """Return what other tests' like accumulators were after so many steps of these draws."""
+
+    def sample_test(self, steps: range, out: Floats) -> None:
+        """Write the denominators and the log-likelihood: shape (quantities, steps, walkers)."""
+
+    def sample_parameters(self, steps: range, out: Floats) -> None:
+        """Likewise write the watched parameters and the log density."""
 
     def sample_controls(self, steps: range, out: Floats) -> None:
         """Likewise write every parameter, the log density, and its gradient."""

@@ -13,19 +13,19 @@ from bwald_stream._support.jit import Floats
 
 from .base import Accumulator, Arrays, Design, Extras, Steps, fill
 from .blocks import BLOCKS, BlockTable, WalkerBlocks
-from .controls import ControlSample
 from .divergences import Divergences
 from .holds import Holds
 from .lags import FixedLags
 from .likelihood import LikelihoodSums
-from .thinned import Thinned
+from .thinned import ContrastSample, ControlSample, ParameterSample
 
 KINDS: tuple[type[Accumulator], ...] = (
     BlockTable,
     WalkerBlocks,
     FixedLags,
     Holds,
-    Thinned,
+    ContrastSample,
+    ParameterSample,
     Divergences,
     LikelihoodSums,
     ControlSample,
@@ -60,6 +60,7 @@ class Chain:
         "accumulators",
         "batch",
         "is_ensemble",
+        "parameters",
         "pending",
         "stat_names",
         "steps",
@@ -147,7 +148,9 @@ class Chain:
 
     def _hold(self, accumulators: Iterable[Accumulator]) -> None:
         self.accumulators: Accumulators = {type(each): each for each in accumulators}
-        self.thinned = cast(Thinned, self.accumulators[Thinned])  # the quick way in writes to it
+        # The quick way in writes to these.
+        self.thinned = cast(ContrastSample, self.accumulators[ContrastSample])
+        self.parameters = cast(ParameterSample, self.accumulators[ParameterSample])
 
     def _flush(self, steps: Steps) -> None:
         try:

@@ -3,44 +3,45 @@
 from __future__ import annotations
 
 import copy
+from abc import abstractmethod
 from typing import Self
 
 import numpy as np
 
+from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.jit import Floats
 
 from .base import Accumulator, Arrays, Design, Extras, Steps
 
 MOST_WALKERS = 128
-
 _MOST_STEPS = 1_024
 _MOST_DRAWS = 8_192
+_MOST_CONTROL_DRAWS, _MOST_CONTROL_NUMBERS = 1 << 16, 1 << 21
 _FIRST_ROOM = 64  # steps
 
 
 class Thinned(Accumulator):
-    """The sample that shows what moments cannot. It depends on counts alone.
+    """A sample that shows what moments cannot. Which steps it holds depends on counts alone.
+
+    A step that has been written never changes. So any number of samples can look at one
+    array, each as far as its own chain has come: copies, and the members of a group. Only the
+    owner adds to it in place; any other first makes an array of its own.
 
     Attributes
     ----------
     values : ndarray, shape (quantities, room * walkers)
-        Step ``k * stride`` is at place k. The contrasts come first. What is unknown is NaN.
+        Step ``k * stride`` is at place k. What is unknown is NaN.
     walkers : int
         How many of an ensemble's are kept.
     """
 
-    name = "thinned"
     is_buffered = False
 
-    def __init__(self, design: Design, quantities: int, most_steps: int, most_draws: int) -> None:
-        self._design = design
+    def __init__(self, design: Design, quantities: int, capacity: int) -> None:
+        self._design, self._capacity = design, capacity
         self.walkers = min(design.walkers, MOST_WALKERS)
-        self._capacity = 1 << min(most_steps, most_draws // self.walkers).bit_length() - 1
         self.values, self.stride = np.empty((quantities, 0)), 1
-
-    @classmethod
-    def start(cls, design: Design) -> Self | None:
-        return cls(design, design.sampled, _MOST_STEPS, _MOST_DRAWS)
+        self.is_owner = False
 
     def kept(self, start: int, stop: int, stride: int) -> Floats:
         """Return the steps from ``start`` to ``stop`` that ``stride`` divides.
@@ -51,52 +52,141 @@ class Thinned(Accumulator):
         return self._by_step()[:, -(-start // stride) * every : -(-stop // self.stride) : every]
 
     def absorb(self, steps: Steps) -> None:
-        self._make_room(steps.first + steps.length)
-        skipped = -steps.first % self.stride
-        rows = range(steps.start + skipped, steps.start + steps.length, self.stride)
-        if rows and steps.extras is not None:
-            df, place = self._design.df, -(-steps.first // self.stride)
-            out = self._by_step()[:, place : place + len(rows)]
-            contrasts = steps.contrasts.reshape(df, -1, self._design.walkers)
-            out[:df] = contrasts[:, rows.start : rows.stop : rows.step, : self.walkers]
-            self._fill(steps.extras, rows, out[df:])
+        if steps.extras is None:
+            return
+        end = steps.first + steps.length
+        taken = steps.extras.taken(type(self))
+        if end in taken:
+            vars(self).update(taken[end], _design=self._design, is_owner=False)
+            return
+        stride = max(self.stride, stride_after(end, self._capacity))
+        rows = range(steps.start + -steps.first % stride, steps.start + steps.length, stride)
+        place = -(-steps.first // stride)
+        has_room = self.is_owner and (place + len(rows)) * self.walkers <= self.values.shape[1]
+        if stride != self.stride or (rows and not has_room):
+            self._move(steps.first, end, stride)
+        if rows:
+            self._fill(steps, steps.extras, rows, self._by_step()[:, place : place + len(rows)])
+        taken[end] = dict(vars(self))
 
     def rearrange(self, sources: list[int | None]) -> None:
         """Hold other quantities: each is one of the present ones, or unknown."""
-        padded = np.vstack([self.values, np.full(self.values.shape[1], np.nan)])
-        self.values = padded[[-1 if source is None else source for source in sources]]
+        if sources != list(range(len(self.values))):
+            padded = np.vstack([self.values, np.full(self.values.shape[1], np.nan)])
+            self.values = padded[[-1 if source is None else source for source in sources]]
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin.values = self.values.copy()
+        twin.is_owner = False
         return twin
 
     def pack(self) -> Arrays:
-        return {"values": self.values}
+        return {"values": self.values, "stride": np.array(float(self.stride))}
 
     def unpack(self, arrays: Arrays, steps: int) -> None:
-        self._make_room(steps)
-        saved = arrays["values"]
-        if not saved.size:
+        saved, stride = arrays["values"], whole_number("stride", arrays["stride"].item(), minimum=1)
+        least = stride_after(steps, self._capacity)
+        if not saved.size:  # format 1 kept no sample
+            if steps:
+                self._move(0, steps, least)
             return
-        if saved.ndim != 2 or len(saved) != len(self.values) or saved.shape[1] % self.walkers:
+        fits = saved.ndim == 2 and len(saved) == len(self.values) and saved.dtype == np.float64
+        places, rest = divmod(saved.shape[-1], self.walkers)
+        if not fits or rest or places * stride < steps or stride < least or stride.bit_count() > 1:
             raise ValueError("the thinned sample does not fit the header")
-        columns = min(saved.shape[1], self.values.shape[1])
-        self.values[:, :columns] = saved[:, :columns]
+        self.values, self.stride = saved, stride
 
-    def _fill(self, extras: Extras, steps: range, out: Floats) -> None:
-        extras.sample(steps, out)
+    @abstractmethod
+    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
+        """Write these steps of the data to an array of shape (quantities, steps, walkers)."""
 
     def _by_step(self) -> Floats:
-        return self.values.reshape(len(self.values), -1, self.walkers)
+        quantities, columns = self.values.shape
+        return self.values.reshape(quantities, columns // self.walkers, self.walkers)
 
-    def _make_room(self, steps: int) -> None:
-        stride = max(self.stride, 1 << (max(steps - 1, 0) // self._capacity).bit_length())
-        places = -(-steps // stride)
-        if stride == self.stride and places * self.walkers <= self.values.shape[1]:
-            return
-        room = min(self._capacity, max(_FIRST_ROOM, 1 << (places - 1).bit_length()))
+    def _move(self, known: int, steps: int, stride: int) -> None:
+        """Take the first ``known`` steps into a new array with room for ``steps``."""
+        room = min(self._capacity, max(_FIRST_ROOM, 1 << (-(-steps // stride) - 1).bit_length()))
         values = np.full((len(self.values), room, self.walkers), np.nan)
-        earlier = self._by_step()[:, :: stride // self.stride]
+        earlier = self.kept(0, known, stride)
         values[:, : earlier.shape[1]] = earlier
-        self.values, self.stride = values.reshape(len(values), -1), stride
+        self.values, self.stride, self.is_owner = values.reshape(len(values), -1), stride, True
+
+
+class ContrastSample(Thinned):
+    """The contrasts, what they divide by, and last the whole log-likelihood, if there is one."""
+
+    name = "thinned"
+
+    @classmethod
+    def start(cls, design: Design) -> Self:
+        quantities = design.df + design.denominators + bool(design.clusters)
+        return cls(design, quantities, sample_capacity(design.walkers))
+
+    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
+        df = self._design.df
+        contrasts = steps.contrasts.reshape(df, -1, self._design.walkers)
+        out[:df] = contrasts[:, rows.start : rows.stop : rows.step, : self.walkers]
+        extras.sample_test(rows, out[df:])
+
+
+class ParameterSample(Thinned):
+    """The watched parameters at the same steps, and last the log density."""
+
+    name = "parameters"
+
+    @classmethod
+    def start(cls, design: Design) -> Self:
+        return cls(design, design.watched + 1, sample_capacity(design.walkers))
+
+    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
+        extras.sample_parameters(rows, out)
+
+
+class ControlSample(Thinned):
+    """A larger sample, for control variates: every parameter, the log density and its gradient.
+
+    Attributes
+    ----------
+    is_exact : bool
+        Whether an adapter has vouched for every gradient.
+    """
+
+    name = "controls"
+    is_exact = True
+
+    @classmethod
+    def start(cls, design: Design) -> Self | None:
+        if not design.controlled:
+            return None
+        quantities = 2 * design.controlled + 1
+        return cls(design, quantities, control_capacity(design.walkers, quantities))
+
+    def pack(self) -> Arrays:
+        return {**super().pack(), "is_exact": np.array(float(self.is_exact))}
+
+    def unpack(self, arrays: Arrays, steps: int) -> None:
+        super().unpack(arrays, steps)
+        self.is_exact = bool(arrays["is_exact"])
+
+    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
+        self.is_exact &= extras.has_exact_gradient
+        extras.sample_controls(rows, out)
+
+
+def sample_capacity(walkers: int) -> int:
+    """Return the most steps that a sample holds."""
+    return _power_of_two(min(_MOST_STEPS, _MOST_DRAWS // min(walkers, MOST_WALKERS)))
+
+
+def control_capacity(walkers: int, quantities: int) -> int:
+    draws = min(_MOST_CONTROL_DRAWS, _MOST_CONTROL_NUMBERS // quantities)
+    return _power_of_two(draws // min(walkers, MOST_WALKERS))
+
+
+def stride_after(steps: int, capacity: int) -> int:
+    return 1 << (max(steps - 1, 0) // capacity).bit_length()
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << most.bit_length() - 1

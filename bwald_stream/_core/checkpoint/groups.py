@@ -15,12 +15,20 @@ from .packing import FORMAT, MAGIC, Header
 def write(path: archive.PathLike, members: Mapping[str, tuple[Header, Arrays]]) -> None:
     tests = []
     arrays: dict[str, Any] = {}
+    firsts: dict[int, str] = {}
+    shared = {}
     for number, (label, (header, own)) in enumerate(members.items()):
         if not isinstance(label, str | int):
             raise TypeError(f"a group's labels must be strings or integers to be saved: {label!r}")
         tests.append({"label": label, "header": header})
-        arrays |= {f"test{number}/{key}": array for key, array in own.items()}
-    archive.write(path, {"magic": MAGIC, "format": FORMAT, "tests": tests}, arrays)
+        for key, array in own.items():
+            name = f"test{number}/{key}"
+            if firsts.setdefault(id(array), name) == name:
+                arrays[name] = array
+            else:
+                shared[name] = firsts[id(array)]
+    header = {"magic": MAGIC, "format": FORMAT, "tests": tests, "shared": shared}
+    archive.write(path, header, arrays)
 
 
 def restore(
@@ -34,6 +42,7 @@ def restore(
         headers = {test["label"]: dict(test["header"]) for test in header["tests"]}
         if not headers or len(headers) < len(header["tests"]):
             raise ValueError("its labels are missing or repeated")
+        shared = {name: arrays[first] for name, first in header.get("shared", {}).items()}
     except archive.DAMAGE as error:
         raise archive.damaged(path, error) from error
     if not isinstance(log_likelihood, Mapping):  # one function for all that had one
@@ -43,10 +52,13 @@ def restore(
         if label not in headers:
             raise ValueError(f"{path} has no test {label!r}; its labels are {list(headers)}")
 
+    by_test: dict[str, dict[str, Any]] = {}
+    for name, array in {**arrays, **shared}.items():
+        test, _, key = name.partition("/")
+        by_test.setdefault(test, {})[key] = array
     states = {}
     for number, (label, own_header) in enumerate(headers.items()):
-        prefix = f"test{number}/"
-        own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
+        own = by_test.get(f"test{number}", {})
         functions = hypotheses.get(label), log_likelihood.get(label)
         try:
             states[label] = archive.restore(path, own_header, own, *functions)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bwald_stream._core.accumulators.base import Arrays
 from bwald_stream._core.accumulators.lags import LAG_ARRAYS
+from bwald_stream._core.accumulators.thinned import control_capacity, sample_capacity, stride_after
 from bwald_stream._support.arguments import whole_number
 
 from .packing import FORMAT, Header
@@ -58,11 +59,26 @@ def _from_format_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
 
 def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Nobody vouched for the gradients in format 2, so they are checked."""
+    """Part the samples into what depends on the hypothesis and what a group may share."""
     if header["chains"]:  # its sums keep their meaning
         header = header | {"hypothesis": {"reading": 2} | header["hypothesis"]}
-    flags = {f"{n}/controls/is_exact": np.array(0.0) for n in range(len(header["chains"]))}
-    return header | {"format": 3, "column_roles": {}, "input_advice": []}, {**arrays, **flags}
+    moved = dict(arrays)
+    for number, saved in enumerate(header["chains"]):
+        df, walkers = len(arrays[f"{number}/pending"]), saved["walkers"] or 1
+        values = arrays[f"{number}/thinned/values"]
+        lp = len(values) - 1 - (header["log_likelihood"] is not None)
+        parameters = [*range(df, df + len(header["watched"] or ())), lp] * bool(values.size)
+        samples = {
+            "thinned": (np.delete(values, parameters, axis=0), sample_capacity(walkers)),
+            "parameters": (values[parameters], sample_capacity(walkers)),
+        }
+        if (values := arrays.get(f"{number}/controls/values", values[:0])).shape[0]:
+            samples["controls"] = values[df:], control_capacity(walkers, len(values))
+            moved[f"{number}/controls/is_exact"] = np.array(0.0)  # nobody vouched for a gradient
+        for name, (values, capacity) in samples.items():
+            moved[f"{number}/{name}/values"] = values
+            moved[f"{number}/{name}/stride"] = np.array(stride_after(saved["steps"], capacity))
+    return header | {"format": 3, "column_roles": {}, "input_advice": []}, moved
 
 
 _MIGRATIONS = (_from_format_1, _from_format_2)

@@ -36,7 +36,7 @@ Header = dict[str, Any]
 
 
 def pack(state: State) -> tuple[Header, Arrays]:
-    """Describe the state. The arrays are copies, so feeding may go on meanwhile."""
+    """Describe the state. Feeding may go on meanwhile: it changes nothing that these arrays say."""
     until_check, binding, likelihood = state.until_check, state.binding, state.likelihood
     arrays = {"history": np.array(state.history, dtype=np.float64).reshape(-1, 3)}
     chains = []
@@ -60,7 +60,7 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "variables": None if namespace is None else list(namespace.shapes.items()),
         "levels": {} if namespace is None else namespace.levels,
         "df": binding and len(binding.contrasts.labels),
-        "watched": binding and binding.watched.picker.positions.tolist(),
+        "watched": binding and binding.watched.positions.tolist(),
         "log_likelihood": {"kind": "function"} if callable(source) else source,
         "observations": binding.observations if binding else 0,
         "likelihood_stride": state.likelihood_stride,
@@ -129,9 +129,10 @@ def _binding(header: Header, namespace: Namespace, state: State) -> Binding:
         raise ValueError("its hypothesis does not have the saved number of restrictions")
     binding = Binding.checked(contrasts, state.options, state.likelihood)
     if header["watched"] is not None:  # a later release might choose others
-        others = list(map(namespace.at, header["watched"][:MOST_WATCHED]))
-        watched = Watched(contrasts, others, binding.watched.untested, state.likelihood is not None)
-        binding = binding._replace(watched=watched)
+        positions = np.array(header["watched"][:MOST_WATCHED], dtype=np.int64)
+        if positions.ndim != 1 or ((positions < 0) | (positions >= namespace.size)).any():
+            raise ValueError("it watches parameters that a draw does not have")
+        binding = binding._replace(watched=Watched(contrasts, positions, binding.watched.untested))
     return binding.with_observations(whole_number("observations", header["observations"]) or None)
 
 

@@ -106,7 +106,7 @@ def _mode(
     if len(steps) < _SHORTEST_VISIT:
         return None
     sample = Sample(window, question)
-    lp = sample.values[question.binding.watched.lp]
+    lp = sample.lp
     there = lp[(sample.steps >= steps.start) & (sample.steps < steps.stop)]
     later = lp[sample.steps >= window.steps // 2]
     if len(there) and len(later) and np.isfinite(there).all() and np.isfinite(later).all():

@@ -11,6 +11,7 @@ from bwald_stream._core.options import SIDES, Options
 from bwald_stream._support.jit import Floats
 
 from .controls.correction import Reference
+from .findings import SharedFindings
 
 
 class Question(NamedTuple):
@@ -24,6 +25,8 @@ class Question(NamedTuple):
         1 or -1 for a one-sided test, and 0 for a two-sided one.
     reference : Reference or None
         What control variates have learnt by probing the log density.
+    findings : SharedFindings or None
+        Those of the test's group.
     """
 
     binding: Binding
@@ -33,6 +36,7 @@ class Question(NamedTuple):
     critical_wald: float
     side: int
     reference: Reference | None
+    findings: SharedFindings | None = None
 
     @classmethod
     def of(cls, binding: Binding, options: Options, reference: Reference | None) -> Question:

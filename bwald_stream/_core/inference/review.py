@@ -67,7 +67,7 @@ def review(evidence: Evidence, *, with_advice: bool) -> None:
 
 
 def _contrasts_alone(sample: Sample) -> Floats:
-    return sample.contrasts.copy()  # a view would keep the untested parameters alive
+    return sample.contrasts.copy()  # a view would keep the other rows alive
 
 
 def _intervals(sample: Sample, effective: int) -> Floats | None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwald_stream._core.accumulators.blocks import cell_of
-from bwald_stream._core.accumulators.thinned import Thinned
+from bwald_stream._core.accumulators.thinned import ContrastSample, ParameterSample
 from bwald_stream._support.jit import Floats, Integers
 
 from . import margins
@@ -30,7 +30,7 @@ class Sample:
     Attributes
     ----------
     values : ndarray, shape (quantities, draws)
-        Lane after lane, in the rows that `Watched` names.
+        Lane after lane, in the rows of a `ContrastSample`.
     bounds : ndarray
         Lane k has ``values[:, bounds[k]:bounds[k + 1]]``.
     steps : ndarray
@@ -44,12 +44,16 @@ class Sample:
         self.stride, ends = self.key[0], self.key[-len(window.chains) :]
         self.is_partial = False
         parts, steps, lengths = [], [], [0]
+        self._parameters: list[tuple[Floats, Integers | slice]] = []
+        self._arrays = [chain[ParameterSample].values for chain in window.chains]
         for chain, dropped, end in zip(window.chains, window.dropped, ends, strict=True):
-            kept = chain[Thinned].kept(dropped, min(chain.steps, end * self.stride), self.stride)
+            span = dropped, min(chain.steps, end * self.stride), self.stride
+            kept, places = chain[ContrastSample].kept(*span), slice(None)
             known = np.flatnonzero(~np.isnan(kept[0, :, 0]))
             if len(known) < kept.shape[1]:
-                self.is_partial, kept = True, kept[:, known]
-            parts.append(kept.swapaxes(1, 2).reshape(len(kept), -1))
+                self.is_partial, kept, places = True, kept[:, known], known  # type: ignore[assignment]
+            parts.append(_by_lane(kept))
+            self._parameters.append((chain[ParameterSample].kept(*span), places))
             steps += [(known + -(-dropped // self.stride)) * self.stride] * kept.shape[2]
             lengths += [len(known)] * kept.shape[2] * bool(len(known))
         self.values: Floats = np.concatenate(parts, axis=1)
@@ -60,7 +64,7 @@ class Sample:
     @staticmethod
     def key_of(window: Window) -> tuple[int, ...]:
         """Return what is equal for two windows of one run that have the same sample."""
-        stride = max(chain[Thinned].stride for chain in window.chains)
+        stride = max(chain[ContrastSample].stride for chain in window.chains)
         starts = [-(-dropped // stride) for dropped in window.dropped]
         ends = [-(-chain.steps // stride) for chain in window.chains]
         if stride >= _LONG_STRIDE:
@@ -73,6 +77,15 @@ class Sample:
     @property
     def contrasts(self) -> Floats:
         return self.values[: len(self.question.labels)]
+
+    def parameters(self, rows: Integers | list[int]) -> Floats:
+        """Gather some rows of the `ParameterSample`. All are too many to keep for each test."""
+        parts = [_by_lane(kept[rows][:, places]) for kept, places in self._parameters]
+        return np.concatenate(parts, axis=1)
+
+    @property
+    def lp(self) -> Floats:
+        return self.parameters([-1]).ravel()
 
     @cached_property
     def ordered(self) -> Floats:
@@ -110,6 +123,18 @@ class Sample:
             self._findings[examine] = given, examine(self, *given)
         finding: Finding = self._findings[examine][1]
         return finding
+
+    def shared(self, examine: Callable[..., Finding], *given: Any) -> Finding:
+        """Do as `once` does, for a finding about the parameters that suits any test of them."""
+        if (findings := self.question.findings) is None:
+            return self.once(examine, *given)
+        key = examine, given, self.key, self.question.waits_for_others
+        return findings.get(self._arrays, key, lambda: examine(self, *given))
+
+
+def _by_lane(kept: Floats) -> Floats:
+    quantities, steps, walkers = kept.shape
+    return kept.swapaxes(1, 2).reshape(quantities, steps * walkers)
 
 
 def quantiles(ordered: Floats, levels: Any) -> Floats:

@@ -53,7 +53,7 @@ def coverage(evidence: Evidence) -> list[str]:
     watched = evidence.question.binding.watched
     if not watched.untested:
         return []
-    judged = len(evidence.sample.once(untested.parameters).labels) if watched.labels else 0
+    judged = len(untested.judged(evidence.sample))
     count = f"{judged:,}" if judged == watched.untested else f"{judged:,} of {watched.untested:,}"
     text = f"{count} other parameter{'s' * (watched.untested > 1)}"
     if judged and any(chain.walkers > MOST_WALKERS for chain in evidence.window.chains):
@@ -62,9 +62,6 @@ def coverage(evidence: Evidence) -> list[str]:
 
 
 def _worst(sample: Sample) -> _Finding | None:
-    if not sample.question.binding.watched.labels:
-        return None
-    labels = sample.once(untested.parameters).labels
     if (drift := untested.find_drift(sample, _BIAS_WORTH_REPORTING)) is not None:
         quantity, transient = drift
         end = int(sample.steps.min()) + transient.blocks * sample.stride
@@ -81,8 +78,9 @@ def _worst(sample: Sample) -> _Finding | None:
     if shortfall[worst := int(shortfall.argmax())] <= 1:
         return None
     more = np.count_nonzero(shortfall > 1) - 1
+    label = sample.question.binding.watched.label(untested.judged(sample)[worst])
     return _Finding(
-        f"{labels[worst]!r} has not settled, with an R-hat of {min(mixing.r_hat[worst], 99):.2f} "
+        f"{label!r} has not settled, with an R-hat of {min(mixing.r_hat[worst], 99):.2f} "
         f"and an ESS of {mixing.ess[worst]:,.0f}{f', nor have {more:,} more' * bool(more)}; look "
         "at its trace for another mode, or run longer",
         float(shortfall[worst]),

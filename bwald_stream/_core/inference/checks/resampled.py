@@ -46,7 +46,8 @@ def _points(sample: Sample) -> float | None:
         return None
     plain = sample.question.binding.contrasts.plain
     tested = [values for each, values in sampled_parameters(sample).items() if each in plain]
-    rows = [*tested, *sample.once(untested.parameters).values][:_PARAMETERS_JUDGED]
+    others = sample.parameters(untested.judged(sample)[:_PARAMETERS_JUDGED])
+    rows = [*tested[:_PARAMETERS_JUDGED], *others]
     values = np.array(rows) if rows else sample.contrasts
     is_new = np.append(True, (values[:, 1:] != values[:, :-1]).any(axis=0))
     steps = sample.steps[is_new]

@@ -12,6 +12,7 @@ from bwald_stream._core.inference import problems
 from bwald_stream._core.inference.problems import Problem
 from bwald_stream._core.inference.sample import Sample
 from bwald_stream._draws.names import Parameter
+from bwald_stream._hypothesis.algebra import parameters_in
 from bwald_stream._support.jit import Floats
 
 from .evidence import Evidence
@@ -117,9 +118,14 @@ def _inputs(sample: Sample) -> tuple[Floats, Floats, Floats]:
 
 
 def sampled_parameters(sample: Sample) -> dict[Parameter, Floats]:
-    """Return the draws of the parameters that are watched, or are tested as they are."""
+    """Return the draws of the parameters that the hypothesis reads, where the sample has them."""
     contrasts, watched = sample.question.binding.contrasts, sample.question.binding.watched
-    columns = dict(zip(watched.picker.parameters, sample.values[watched.others], strict=True))
+    namespace, positions = contrasts.namespace, watched.positions
+    atoms = (atom for expression in contrasts.expressions for atom, _ in expression.terms)
+    read = [namespace.position(each) for atom in atoms for each in parameters_in(atom)]
+    rows = np.flatnonzero(np.isin(positions, read or positions))  # a function may read any
+    parameters = map(namespace.at, positions[rows].tolist())
+    columns = dict(zip(parameters, sample.parameters(rows), strict=True))
     for terms, values, constant in zip(
         contrasts.weights, sample.contrasts, contrasts.constants, strict=False
     ):

@@ -64,7 +64,7 @@ def sensitivity(evidence: Evidence) -> Sensitivity | None:
     is_settled = not evidence.has("drift", "stuck", "chains-disagree")
     if not (is_settled and evidence.effective_draws >= _FEWEST_DRAWS):
         return None
-    total = sample.values[sample.question.binding.watched.log_likelihood]
+    total = sample.values[-1]
     known = np.flatnonzero(np.isfinite(total))
     if len(known) < _FEWEST_DRAWS:
         return None

@@ -30,8 +30,8 @@ def advice(evidence: Evidence) -> Problem | None:
 def _small_denominator(sample: Sample) -> str | None:
     """Find a ratio that has no moments, though its draws may not show that for a long time."""
     binding = sample.question.binding
-    rows = sample.values[binding.watched.denominators]
-    for (label, _), values in zip(binding.contrasts.denominators, rows, strict=True):
+    rows = sample.values[len(sample.contrasts) :]
+    for (label, _), values in zip(binding.contrasts.denominators, rows, strict=False):
         ordered = np.sort(values * np.sign(np.median(values)))[np.newaxis]
         low, middle = quantiles(ordered, [0.025, 0.5])[0]
         if not 1.96 * middle < _NEAR_ZERO * (middle - low):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,23 +40,6 @@ class Reference(NamedTuple):
     since: int
     normal: density.Normal | str
 
-    @classmethod
-    def probed(
-        cls, window: Window, moments: Fit, question: Question, log_density: density.LogDensity
-    ) -> Reference:
-        since, df = end_of_training(window), len(question.labels)
-        weights = question.binding.controls.weights
-        root = math.sqrt(max(moments.wald, question.critical_wald))
-        where = moments.mean, tested_direction(moments), root
-        try:
-            if weights.shape[1] > density.MOST_PARAMETERS:
-                raise NoGainError(f"the model has over {density.MOST_PARAMETERS} parameters")
-            training = _finite(Stretch.of(window, df, window.first_step, since, _TRAINING_DRAWS))
-            tested = density.Tested(weights, question.binding.contrasts.constants, *where)
-            return cls(window.steps, since, density.fitted(training, tested, log_density))
-        except NoGainError as reason:
-            return cls(window.steps, since, str(reason))
-
     def is_stale(self, steps: int) -> bool:
         return steps >= _REFIT_GROWTH * self.steps
 
@@ -68,6 +52,28 @@ class Reference(NamedTuple):
         if not isinstance(normal, str):
             normal = density.Normal.from_record(normal, size)
         return cls(int(steps), int(since), normal)
+
+
+def as_tested(moments: Fit, question: Question) -> density.Tested:
+    binding, root = question.binding, math.sqrt(max(moments.wald, question.critical_wald))
+    where = moments.mean, tested_direction(moments), root
+    return density.Tested(binding.controls.weights, binding.contrasts.constants, *where)
+
+
+def probed(
+    window: Window, tests: list[density.Tested], log_density: density.LogDensity
+) -> list[Reference]:
+    """Return a reference for each test, from one set of probes."""
+    since, first = end_of_training(window), tests[0]
+    normals: Sequence[density.Normal | str]
+    try:
+        if first.weights.shape[1] > density.MOST_PARAMETERS:
+            raise NoGainError(f"the model has over {density.MOST_PARAMETERS} parameters")
+        training = Stretch.of(window, first[:2], window.first_step, since, _TRAINING_DRAWS)
+        normals = density.fitted(_finite(training), tests, log_density)
+    except NoGainError as reason:
+        normals = [str(reason)] * len(tests)
+    return [Reference(window.steps, since, normal) for normal in normals]
 
 
 class Correction(NamedTuple):
@@ -118,19 +124,22 @@ def correct(window: Window, plain: Fit, errors: Rows, ess: float, question: Ques
 def _controls(
     window: Window, plain: Fit, ess: float, question: Question
 ) -> tuple[Stretch, Controls, str]:
-    df, weights = len(question.labels), question.binding.controls.weights
+    tested = weights, values = (
+        question.binding.controls.weights,
+        question.binding.contrasts.constants,
+    )
     reference = question.reference
     normal = reference.normal if reference else None
     if isinstance(normal, str):
         raise NoGainError(normal)
     since = reference.since if reference else end_of_training(window)
-    draws = Stretch.of(window, df, since, window.steps, _DRAWS_FOR_EFFECTIVE * ess)
+    draws = Stretch.of(window, tested, since, window.steps, _DRAWS_FOR_EFFECTIVE * ess)
     if normal is not None:
-        controls = normal.controls(_finite(draws), weights, question.binding.contrasts.constants)
+        controls = normal.controls(_finite(draws), weights, values)
         return draws, controls, "the log density"
     if np.isnan(draws.gradients).all():
         raise NoGainError("they need run_emcee, or a gradient from run_numpyro or run_blackjax")
-    training = Stretch.of(window, df, window.first_step, since, _TRAINING_DRAWS)
+    training = Stretch.of(window, tested, window.first_step, since, _TRAINING_DRAWS)
     return draws, gradients.controls(training, draws, weights, window, plain, ess), "the gradient"
 
 

@@ -8,6 +8,8 @@ probed there.
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from scipy import special
 from bwald_stream._support.jit import Floats
 
 from .series import Controls
-from .stretch import NoGainError, Stretch
+from .stretch import NoGainError, Stretch, contrasts_of
 
 LogDensity = Callable[[Floats], Floats]
 
@@ -84,29 +86,37 @@ class Normal(NamedTuple):
         return squares
 
 
-def fitted(training: Stretch, tested: Tested, log_density: LogDensity) -> Normal:
-    """Fit q to the draws, and choose by probes how far it may reach, or raise `NoGainError`."""
+def fitted(training: Stretch, tests: list[Tested], log_density: LogDensity) -> list[Normal | str]:
+    """Fit q to the draws. For each test, choose by probes how far it may reach, or say why not."""
     normal = _regressed(training)
-    if _share_left(normal, training, tested, 1.0) > _WORTH_PROBING:
+    is_promising = [_share_left(normal, training, test, 1.0) <= _WORTH_PROBING for test in tests]
+    if not (served := list(itertools.compress(tests, is_promising))):
         raise NoGainError(_NOT_NORMAL)
     rng, size = np.random.default_rng(len(training.lp)), len(normal.centre)
-    probes, masses = _spread_probes(normal, tested, log_density, rng)
+    probes, masses = _spread_probes(normal, served, log_density, rng)
     squares = normal.squared_distances(probes.parameters)
     is_safe = normal.level - squares / 2 - probes.lp < _LARGEST_LOG_WEIGHT
     reach = math.sqrt(squares[~is_safe].min(initial=math.inf))
-    choices = []
-    for radius in np.sqrt(special.chdtri(size, _MASSES_OUTSIDE)).tolist():
-        if radius < reach:
-            cut = normal._replace(radius=radius)
-            choices.append(cut._replace(least_share=_share_left(cut, probes, tested, masses)))
-    for _ in range(_MOST_RIMS):
-        best = min(choices, key=lambda choice: choice.least_share, default=None)
-        if best is None or best.least_share > _WORTH_PROBING:
-            break
-        if _is_rim_safe(best, tested, log_density, rng):
-            return best
-        choices = [choice for choice in choices if choice.radius < best.radius - 0.5]
-    raise NoGainError(f"{_NOT_NORMAL} in its tails, or the prior has a wall nearby")
+    radii = np.sqrt(special.chdtri(size, _MASSES_OUTSIDE)).tolist()
+    cuts = [normal._replace(radius=radius) for radius in radii if radius < reach]
+    weights = np.vstack([test.weights for test in served])
+
+    @functools.cache
+    def is_rim_safe(radius: float) -> bool:
+        return _is_rim_safe(normal._replace(radius=radius), weights, log_density, rng)
+
+    def choose(test: Tested) -> Normal | str:
+        choices = [cut._replace(least_share=_share_left(cut, probes, test, masses)) for cut in cuts]
+        for _ in range(_MOST_RIMS):
+            best = min(choices, key=lambda choice: choice.least_share, default=None)
+            if best is None or best.least_share > _WORTH_PROBING:
+                break
+            if is_rim_safe(best.radius):
+                return best
+            choices = [choice for choice in choices if choice.radius < best.radius - 0.5]
+        return f"{_NOT_NORMAL} in its tails, or the prior has a wall nearby"
+
+    return [choose(t) if p else _NOT_NORMAL for t, p in zip(tests, is_promising, strict=True)]
 
 
 def _regressed(training: Stretch) -> Normal:
@@ -133,27 +143,28 @@ def _regressed(training: Stretch) -> Normal:
 
 
 def _spread_probes(
-    normal: Normal, tested: Tested, log_density: LogDensity, rng: np.random.Generator
+    normal: Normal, tests: list[Tested], log_density: LogDensity, rng: np.random.Generator
 ) -> tuple[Stretch, Floats]:
-    """Draw from a wider normal. Return the probes, and each one's mass under the posterior."""
+    """Draw from a wider normal for each test in turn. Return the probes, and their masses."""
     size = len(normal.centre)
     standard = rng.normal(size=(size, _SPREAD_PROBES))
-    along = _unit(tested.direction @ tested.weights @ normal.root)
-    widening = 1 + 1 / math.sqrt(size)
-    y = widening * standard + (_STRETCH - widening) * np.outer(along, along @ standard)
+    ways = _unit(np.array([t.direction @ t.weights for t in tests[:_SPREAD_PROBES]]) @ normal.root)
+    along, widening = np.resize(ways, (_SPREAD_PROBES, size)).T, 1 + 1 / math.sqrt(size)
+    y = widening * standard + (_STRETCH - widening) * along * (along * standard).sum(axis=0)
     points = normal.centre[:, np.newaxis] + normal.root @ y
     lp = log_density(points.T)
-    masses = special.softmax(np.nan_to_num(lp, neginf=-1e300) + (standard**2).sum(axis=0) / 2)
-    contrasts = tested.weights @ points - tested.values[:, np.newaxis]
+    squares = (y**2).sum(axis=0) / widening**2 + (ways @ y) ** 2 * (_STRETCH**-2 - widening**-2)
+    proposal = special.logsumexp(-squares / 2, axis=0)
+    masses = special.softmax(np.nan_to_num(lp, neginf=-1e300) - proposal)
     none = np.empty(0, dtype=np.int64)
-    return Stretch(contrasts, points, lp, points[:0], none, none), masses
+    return Stretch(points[:0], points, lp, points[:0], none, none), masses
 
 
 def _is_rim_safe(
-    normal: Normal, tested: Tested, log_density: LogDensity, rng: np.random.Generator
+    normal: Normal, weights: Floats, log_density: LogDensity, rng: np.random.Generator
 ) -> bool:
     """Probe at random, and where each parameter and contrast is extreme, to find any box."""
-    extremes = np.vstack([normal.root, tested.weights @ normal.root])
+    extremes = np.unique(np.vstack([np.eye(len(normal.centre)), weights]), axis=0) @ normal.root
     random = rng.normal(size=(_RIM_PROBES, len(normal.centre)))
     least = normal.level - normal.radius**2 / 2 - _LARGEST_LOG_WEIGHT
     return all(
@@ -163,6 +174,7 @@ def _is_rim_safe(
 
 
 def _share_left(normal: Normal, draws: Stretch, tested: Tested, masses: Floats | float) -> float:
+    draws = draws._replace(contrasts=contrasts_of(draws.parameters, tested.weights, tested.values))
     with np.errstate(all="ignore"):
         controls = normal.controls(draws, tested.weights, tested.values)
         both = controls.influences(draws.contrasts, tested.mean, tested.direction, tested.root)

@@ -16,8 +16,8 @@ import math
 import numpy as np
 from scipy import special
 
-from bwald_stream._core.accumulators.controls import ControlSample
 from bwald_stream._core.accumulators.divergences import Divergences
+from bwald_stream._core.accumulators.thinned import ControlSample
 from bwald_stream._core.inference.series import tested_direction
 from bwald_stream._core.inference.statistic import Fit
 from bwald_stream._core.inference.window import Window

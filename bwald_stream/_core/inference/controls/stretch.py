@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bwald_stream._core.accumulators.controls import ControlSample
+from bwald_stream._core.accumulators.thinned import ControlSample
 from bwald_stream._core.inference.variance import long_run
 from bwald_stream._core.inference.window import Window
 from bwald_stream._support.jit import Floats, Integers
@@ -37,8 +37,13 @@ class Stretch(NamedTuple):
     bounds: Integers
 
     @classmethod
-    def of(cls, window: Window, df: int, start: int, stop: int, enough: float) -> Stretch:
-        """Take the kept steps from ``start`` to ``stop``, thinned to ``enough`` draws or more."""
+    def of(
+        cls, window: Window, tested: tuple[Floats, Floats], start: int, stop: int, enough: float
+    ) -> Stretch:
+        """Take the kept steps from ``start`` to ``stop``, thinned to ``enough`` draws or more.
+
+        ``tested`` has the contrasts' weights on the parameters, and their null values.
+        """
         samples = [chain[ControlSample] for chain in window.chains]
         stride = max(sample.stride for sample in samples)
         while (stop - start) * sum(sample.walkers for sample in samples) >= 2 * stride * enough:
@@ -50,8 +55,8 @@ class Stretch(NamedTuple):
         values = np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
         widths = np.concatenate([np.full(part.shape[1], part.shape[2]) for part in parts])
         bounds = np.cumsum([0, *(part.shape[1] for part in parts)], dtype=np.int64)
-        lp = (len(values) + df) // 2
-        rows = values[:df], values[df:lp], values[lp], values[lp + 1 :]
+        lp = len(values) // 2
+        rows = contrasts_of(values[:lp], *tested), values[:lp], values[lp], values[lp + 1 :]
         return cls(*rows, widths.cumsum() - widths, bounds)
 
     def errors(self, series: Floats) -> Floats:
@@ -59,6 +64,12 @@ class Stretch(NamedTuple):
         totals = np.add.reduceat(series - series.mean(axis=1, keepdims=True), self.steps, axis=1)
         variances: Floats = long_run(totals, self.bounds)[0] / series.shape[1] ** 2
         return variances
+
+
+def contrasts_of(parameters: Floats, weights: Floats, values: Floats) -> Floats:
+    used = weights.any(axis=0)  # any other parameter may be NaN
+    contrasts: Floats = weights[:, used] @ parameters[used] - values[:, np.newaxis]
+    return contrasts
 
 
 def end_of_training(window: Window) -> int:
