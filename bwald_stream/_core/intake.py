@@ -189,7 +189,7 @@ class _Intake:
             binding = binding.with_observations(terms.shape[1])
         gradients = stats.gradients_of(whole) if binding.controls.size else None
         self._binding = binding
-        taken = {kind: self._taken(kind) for kind in (ParameterSample, ControlSample)}
+        taken: Any = {kind: self._taken(kind) for kind in (ParameterSample, ControlSample)}
         self._given = Given(whole, self._batch, stats, gradients, chunk.has_exact_gradient, taken)
         return True
 

@@ -63,11 +63,7 @@ def review(evidence: Evidence, *, with_advice: bool) -> None:
         effective = int(min(len(sample), max(FEWEST_FOR_MEAN, reviewed.ess)))
         reviewed.intervals = sample.once(_intervals, effective)
         reviewed.watched = _watched(evidence)
-        reviewed.sample = sample.once(_contrasts_alone)
-
-
-def _contrasts_alone(sample: Sample) -> Floats:
-    return sample.contrasts.copy()  # a view would keep the other rows alive
+        reviewed.sample = sample.contrasts
 
 
 def _intervals(sample: Sample, effective: int) -> Floats | None:

@@ -54,18 +54,19 @@ def _points(sample: Sample) -> float | None:
     _, owners, visits = np.unique(values.T[is_new], axis=0, return_inverse=True, return_counts=True)
     by_point, starts = steps[np.argsort(owners.ravel())], visits.cumsum() - visits
     spans = np.maximum.reduceat(by_point, starts) - np.minimum.reduceat(by_point, starts)
-    returns = np.count_nonzero(spans > _SCATTERED * np.ptp(steps))
-    if returns <= _FEWEST_RETURNS + 2 * min(map(_even_gaps, values)):
+    returns = int(np.count_nonzero(spans > _SCATTERED * np.ptp(steps)))
+    if not any(_is_no_grid(row, returns) for row in values):
         return None
     return float(len(steps) * (len(steps) - 1) / (visits @ (visits - 1)))
 
 
-def _even_gaps(values: Floats) -> float:
-    """Count neighbouring gaps of about one length, as a grid has wherever its values repeat.
+def _is_no_grid(values: Floats, returns: int) -> bool:
+    """Tell whether so many repeats are more than rounding, or a discrete parameter, explains.
 
-    The grid may be that of rounding, or of a discrete parameter, on any smooth scale.
+    Wherever the values of a grid repeat, on any smooth scale, some neighbouring gaps between
+    them have about one length.
     """
     gaps = np.diff(np.unique(values))
-    if len(gaps) <= 2 * _CHANCE_TIES:
-        return math.inf
-    return np.count_nonzero(np.abs(np.diff(np.log(gaps))) < 2 * _CHANCE_TIES / len(gaps))
+    tolerance = 2 * _CHANCE_TIES / max(len(gaps), 1)
+    ties = np.count_nonzero(np.abs(np.diff(np.log(gaps))) < tolerance)
+    return bool(min(returns, len(gaps)) > _FEWEST_RETURNS + 2 * ties)
