@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from bwald_stream._draws.chunk import LazyDraws
-from bwald_stream._draws.names import Namespace, Parameter
+from bwald_stream._draws.names import Elements, Namespace, Parameter
 from bwald_stream._draws.picking import Picker, lenient, whole_draws
+from bwald_stream._draws.rows import warn_of_lookalikes
 from bwald_stream._draws.values import BadValueError, Batch, MappingBatch
 from bwald_stream._hypothesis.identity import SameFunction
 from bwald_stream._support.jit import Floats, Integers
@@ -76,7 +77,7 @@ class Likelihood:
             is_alike = self.choice == other.choice
         return is_alike and np.array_equal(np.array(self.clusters), np.array(other.clusters))
 
-    def parameters(self, namespace: Namespace) -> list[Parameter]:
+    def parameters(self, namespace: Namespace) -> Sequence[Parameter]:
         """Return the terms, if they are all among a draw's own values."""
         try:
             return self._find(namespace)
@@ -87,11 +88,14 @@ class Likelihood:
                 raise
             return []
 
-    def _find(self, namespace: Namespace) -> list[Parameter]:
+    def _find(self, namespace: Namespace) -> Elements:
         try:
-            return [term for name in self.names for term in namespace.find(name)]
+            parts = [namespace.elements(name).positions for name in self.names]
         except ValueError as error:
             raise ValueError(f"log_likelihood is not in the draws: {error}") from None
+        if len(parts) == 1 and self.clusters is not None:
+            namespace.check_order(self.names[0], self.clusters, "clusters", are_groups=True)
+        return Elements(namespace, np.concatenate([np.empty(0, np.int64), *parts]))
 
     def count_clusters(self, observations: int | None, df: int) -> int:
         """Check the sizes as far as they are known, and return the clusters, or else 0."""
@@ -229,4 +233,5 @@ def _cluster_codes(clusters: Any) -> Integers:
         numbered.append(codes.setdefault(label, len(codes)))
     if not numbered:
         raise ValueError("clusters is empty")
+    warn_of_lookalikes(codes, "clusters")
     return np.array(numbered, dtype=np.int64)

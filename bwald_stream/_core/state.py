@@ -261,7 +261,7 @@ class State:
                 is_same &= ours.parameters.parameters == theirs.parameters.parameters
         else:
             is_same = self.hypothesis._is_same(other.hypothesis)
-            if self.names and other.names and list(self.names.shapes) != list(other.names.shapes):
+            if self.names and other.names and self.names.names != other.names.names:
                 raise ValueError("cannot merge streams whose parameters have different names")
         if not is_same:
             raise ValueError(

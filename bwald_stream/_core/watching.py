@@ -75,7 +75,7 @@ class Watched:
 
 def _named(namespace: Namespace, names: tuple[str, ...]) -> list[Parameter]:
     try:
-        parameters = list(dict.fromkeys(p for name in names for p in namespace.find(name)))
+        parameters = list(dict.fromkeys(p for name in names for p in namespace.elements(name)))
     except ValueError as error:
         raise ValueError(f"cannot watch that: {error}") from None
     if len(parameters) > MOST_WATCHED:

@@ -228,9 +228,6 @@ class Namespace:
         except ValueError:
             return False
 
-    def find(self, name: str) -> list[Parameter]:
-        return list(self.elements(name))
-
     def elements(self, name: str) -> Elements:
         """Return what ``name`` stands for. A given name wins over any other reading."""
         if (found := self._select(name, _check_size)) is None:

@@ -38,7 +38,7 @@ def feed_files(
 
     Stan CSV, CODA, plain tables, NumPy's and MATLAB's files and posteriordb's JSON are
     recognised by their content. So are emcee's HDF5, ArviZ's netCDF, Parquet and Stata's
-    files, which need the ``files`` extra. Text may be gzipped, and is read in fixed memory.
+    files, which need the ``files`` extra. Text may be compressed, and is read in fixed memory.
     See "Formats" in docs/command.md.
 
     Parameters

@@ -136,8 +136,7 @@ def offer_log_density(stream: object, log_density: LogDensity) -> None:
 
 def named_among(stream: object, columns: Sequence[str]) -> set[str]:
     """Return the columns that some hypothesis calls by name."""
-    listed = {name for own in likelihood_choices(stream) if own is not True for name in own}
-    return _target(stream)._named_among(columns) | listed.intersection(columns)
+    return _target(stream)._named_among(columns)
 
 
 def _target(stream: object) -> Target[Any]:

@@ -67,17 +67,19 @@ class WaldStream(Target[WaldResult]):
         them. ``"tested"`` looks at none.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         For one restriction: that its left side is greater, or less, than its right.
-    log_likelihood : callable, str or True, optional
-        One number for each observation: a function of a draw, the name of a variable in the
-        draw, or True to take them from a PyMC or NumPyro model, from ArviZ's group or from
-        ``stats``. It adds the checks on misspecification and on the prior.
+    log_likelihood : callable, str, list of str or True, optional
+        One number for each observation: a function of a draw; the names, in order, of variables
+        in the draw or of a PyMC or NumPyro model's sites; or True to take them from the model's
+        observed sites, from ArviZ's group or from ``stats``. It adds the checks on
+        misspecification and on the prior.
     robust : bool, default False
         Whether T, its NSE and the stop use the sandwich covariance. Needs ``log_likelihood``.
     clusters : sequence, optional
         A label for each observation, in the order of ``log_likelihood``. Implies ``robust``.
     control_variates : bool, default False
-        Whether to use the log density in `run_emcee`, or ``stats["gradient"]``, to reach a
-        given NSE in fewer draws. The result says what they gained. See docs/fewer-draws.md.
+        Whether to use the log density in `run_emcee`, or the gradient in `run_numpyro` or
+        `run_blackjax`, to reach a given NSE in fewer draws. The result says what they gained.
+        See docs/fewer-draws.md.
 
     Examples
     --------
@@ -101,7 +103,7 @@ class WaldStream(Target[WaldResult]):
         lags: int = 10,
         watch: Literal["all", "tested"] | Iterable[str] | None = None,
         alternative: Literal["two-sided", "greater", "less"] = "two-sided",
-        log_likelihood: Callable[[Any], Any] | str | bool | None = None,
+        log_likelihood: Callable[[Any], Any] | Sequence[str] | bool | None = None,
         robust: bool = False,
         clusters: Iterable[Any] | None = None,
         control_variates: bool = False,
@@ -133,7 +135,7 @@ class WaldStream(Target[WaldResult]):
             Which independent chain the draw belongs to.
         stats : mapping, optional
             What the sampler knows about the draw, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Other keys are ignored.
+            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
 
         Returns
         -------
@@ -167,7 +169,7 @@ class WaldStream(Target[WaldResult]):
             Which independent ensemble the step belongs to.
         stats : mapping, optional
             What the sampler knows about each walker, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Other keys are ignored.
+            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
 
         Returns
         -------
@@ -225,7 +227,7 @@ class WaldStream(Target[WaldResult]):
     def names(self) -> tuple[str, ...] | None:
         """The parameters' names, if given. They can be set until the first draw."""
         names = self._state.names
-        return None if names is None else tuple(names.shapes)
+        return None if names is None else names.names
 
     @names.setter
     def names(self, names: Iterable[str] | None) -> None:

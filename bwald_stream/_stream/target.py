@@ -139,10 +139,13 @@ class Target(ABC, Generic[Outcome_co]):
         named: set[str] = set()
         with self._locked() as states:
             for state in states:
-                watch, terms = state.options.watch, state.likelihood and state.likelihood.source
+                watch, terms = (
+                    state.options.watch,
+                    state.likelihood.names if state.likelihood else (),
+                )
                 named |= state.hypothesis._named(namespace)
-                others = [terms, *(watch if isinstance(watch, tuple) else ())]
-                named.update(n for n in others if isinstance(n, str) and n in namespace.shapes)
+                others = [*terms, *(watch if isinstance(watch, tuple) else ())]
+                named.update(n for n in others if n in namespace.shapes)
         return named
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import assume, example, given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import bwald_stream as bw
@@ -77,10 +77,9 @@ LABELS = st.one_of(
 @settings(max_examples=12, deadline=None)
 @given(labels=LABELS, order=st.permutations(range(3)))
 @example(labels=["age", "C(g)[T.2]", "(0, 10]"], order=[2, 0, 1])
+@example(labels=["1", "[", ""], order=[0, 1, 2])
 @example(labels=[0, 1, 2], order=[2, 0, 1])
 def test_relabelling_or_permuting_changes_no_number(tmp_path_factory, container, labels, order):
-    # A header's cell with a bracket left open is taken to run on, as an unquoted M[1,2] does.
-    assume(container != "CSV" or all(str(x).count("[") <= str(x).count("]") for x in labels))
     folder = tmp_path_factory.mktemp("labels")
     variables = {"b": (B[:, order], [labels[i] for i in order])}
     whole = run(container, variables, "b = 0", folder)
@@ -169,6 +168,13 @@ def test_a_series_that_counts_is_matched_to_levels_that_do(container):
     assert result.mean == pytest.approx(B.mean(axis=0) - [20, 0, 10])
 
 
+def test_clusters_that_could_follow_two_orders_get_a_warning():
+    names = ["b", *(f"ll.{i}.{j}" for j in (1, 2, 3) for i in (1, 2, 3, 4))]
+    with pytest.warns(UserWarning, match="clusters could follow either.*'ll.1.1', 'll.1.2'"):
+        bw.WaldStream("b = 0", names=names, log_likelihood="ll", clusters=CLUSTERS)
+    bw.WaldStream("b = 0", names=names, log_likelihood="ll", clusters=range(12))
+
+
 def labelled_run(rows, order=slice(None), terms=slice(None)):
     labels, obs = np.array(["age", "C(g)[T.2]", "z"]), np.arange(12) * 5 % 12
     return dataset({"b": (B[rows, order], labels[order]), "ll": (TERMS[rows, terms], obs[terms])})
@@ -189,6 +195,7 @@ def test_later_draws_are_matched_by_label(tmp_path):
         stream = pickle.loads(pickle.dumps(stream))
         fed_file(stream, labelled_run(slice(100, None), turn, turn), tmp_path / "second.nc")
         results.append(stream.result())
+    assert stream.names[:4] == ("b[age]", "b[C(g)[T.2]]", "b[z]", "ll[0]")
     assert results[1].labels == ("b[age]", "b[C(g)[T.2]]", "b[z]")
     assert results[1].wald == pytest.approx(results[0].wald)
 

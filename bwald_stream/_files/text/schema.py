@@ -270,8 +270,12 @@ def _trimmed(cells: list[str]) -> list[str]:
 def _as_names(cells: list[str], delimiter: str) -> list[str]:
     """Strip single quotes, and mend names such as ``beta[1,2]`` that lacked any."""
     starts, depth = [], 0
+    # Where no cell was cut short, as M[1 is, an open bracket is a label's.
+    are_whole = all(
+        cell.endswith("]") and "[" in cell for cell in cells if "[" in cell or "]" in cell
+    )
     for place, cell in enumerate(cells):
-        if depth <= 0:
+        if depth <= 0 or are_whole:
             starts.append(place)
             depth = 0
         depth += _INTERVAL.sub("", cell).count("[") - cell.count("]")

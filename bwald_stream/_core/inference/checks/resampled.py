@@ -42,7 +42,7 @@ def advice(evidence: Evidence) -> Problem | None:
 
 def _points(sample: Sample) -> float | None:
     """Return K, if points come back after long absences, and no grid explains that."""
-    if not len(sample) or sample.arrivals[0].sum() < sample.grids[0][0] + _FEWEST_RETURNS:
+    if len(sample) < 2 or sample.arrivals[0].sum() < sample.grids[0][0] + _FEWEST_RETURNS:
         return None
     plain = sample.question.binding.contrasts.plain
     tested = [values for each, values in sampled_parameters(sample).items() if each in plain]
