@@ -7,8 +7,8 @@ import emcee
 import numpy as np
 from scipy.signal import lfilter
 
+from bwald_stream._draws.columns import Directions
 from bwald_stream._draws.containers import finished_chunks
-from bwald_stream._draws.directions import Directions
 from tables import markdown
 
 ENSEMBLES = [(8, 300, 2), (32, 300, 5), (100, 50, 10), (200, 150, 3), (2000, 30, 3)]

@@ -4,14 +4,12 @@ The statistic is that of Li, Liu, Yu and Zeng (arXiv:1801.00973). The names in `
 are the public interface; every submodule is private.
 """
 
-from ._core.group_result import WaldGroupResult
-from ._core.inference.problems import Problem
-from ._core.result import Estimate, WaldResult
-from ._core.stopping import Decision, StopRule, Tolerance
-from ._display.monitor import Monitor
+from ._diagnostics.problems import Problem
 from ._driving.finished import wald_test
-from ._files.files import feed_files
+from ._driving.monitor import Monitor
 from ._hypothesis.hypothesis import Hypothesis
+from ._io.files import feed_files
+from ._results.result import Estimate, WaldGroupResult, WaldResult
 from ._samplers.blackjax import run_blackjax
 from ._samplers.dask import run_dask
 from ._samplers.emcee import run_emcee
@@ -21,6 +19,7 @@ from ._samplers.nutpie import run_nutpie
 from ._samplers.pymc import pymc_callback, run_pymc
 from ._samplers.zeus import zeus_callback
 from ._stream.group import WaldGroup
+from ._stream.stop_rules import Decision, StopRule, Tolerance
 from ._stream.stream import WaldStream
 
 __version__ = "0.1.0"

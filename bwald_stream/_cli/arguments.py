@@ -1,24 +1,134 @@
-"""The command line."""
+"""The command line: its flags, their values, and how messages name them."""
 
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import functools
+import glob
 import inspect
 import math
 import operator
+import re
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from fractions import Fraction
-from typing import NoReturn
+from pathlib import Path
+from typing import NoReturn, TypeVar
 
 from bwald_stream import __version__
-from bwald_stream._draws.directions import LAYOUTS
-from bwald_stream._files.files import feed_files
+from bwald_stream._draws.columns import LAYOUTS
+from bwald_stream._io.files import feed_files
+from bwald_stream._io.lines import as_text
+from bwald_stream._results.result import WaldResult
+from bwald_stream._stream.stop_rules import Decision, Tolerance
 from bwald_stream._stream.stream import WaldStream
+from bwald_stream._support.arguments import positive_number, whole_number
 from bwald_stream._support.formats import printable
 
-from . import values
-from .exits import PROGRAM, Exit
+# How the command tells a shell what happened.
+
+PROGRAM = "bwald-stream"
+
+
+class Exit(IntEnum):
+    """The exit statuses. Python exits with 1 when it crashes, so 1 means nothing here.
+
+    They tell how a run ended, and never what it found: problems and advice are in the result.
+    """
+
+    SUCCESS = 0
+    ERROR = 2
+    INPUT_ENDED = 3
+    SIGNALLED = 128  # plus the signal's number, as shells have it
+    INTERRUPTED = SIGNALLED + 2
+    BROKEN_PIPE = SIGNALLED + 13
+
+
+# Turn the words of the command line into values.
+
+_Value = TypeVar("_Value")
+
+
+def _explaining(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
+    """Make argparse show a converter's own complaint."""
+
+    @functools.wraps(convert)
+    def explain(text: str) -> _Value:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return explain
+
+
+def as_in_files(text: str) -> str:
+    """Spell accents as the readers do, even under a locale that could not decode them."""
+    return as_text(text.encode(errors="surrogateescape"))
+
+
+def _number(text: str, expected: str = "a number") -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"expected {expected}, not {text!r}") from None
+
+
+@_explaining
+def burn_in(text: str) -> int | str | Fraction:
+    """Return a count, "auto", or the share that a percentage stands for."""
+    if text.endswith("%"):
+        if not 0 <= (percent := _number(text[:-1])) < 100:
+            raise ValueError(f"a share must be from 0% to below 100%, not {text}")
+        return Fraction(str(percent)) / 100
+    if text == "auto":
+        return text
+    if 0 < (count := _number(text, "a count or auto, or a share such as 30%")) < 1:
+        raise ValueError(f"it must be a whole number, or a share written as {100 * count:g}%")
+    return whole_number("it", count)
+
+
+@_explaining
+def tolerance(text: str) -> Tolerance:
+    value = positive_number("it", _number(text.removesuffix("%")))
+    return Tolerance(relative=value / 100) if text.endswith("%") else Tolerance(value)
+
+
+@_explaining
+def risk(text: str) -> Decision:
+    return Decision(_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
+
+
+@_explaining
+def seconds(text: str) -> float:
+    return positive_number("it", _number(text))
+
+
+@_explaining
+def names(text: str) -> list[str]:
+    parts = re.split(r",(?![^\[]*\])", as_in_files(text))  # beta[1,2] is one name
+    listed = [part.strip() for part in parts]
+    if not all(listed):
+        raise ValueError(f"a name is empty in {text!r}")
+    return listed
+
+
+def watch(text: str) -> str | list[str]:
+    return text if text in ("all", "tested") else names(text)
+
+
+def expanded(files: list[str]) -> list[str]:
+    """Expand patterns such as ``*.csv``, which Windows' shells leave to the program."""
+    found = []
+    for name in files:
+        is_pattern = ("*" in name or "?" in name) and not Path(name).exists()
+        pattern = name.replace("[", "[[]")
+        found += (sorted(glob.glob(pattern)) if is_pattern else []) or [name]  # noqa: PTH207
+    return found
+
+
+# The command line.
 
 
 def _keywords(function: Callable[..., object]) -> list[str]:
@@ -72,7 +182,7 @@ def _parse_test(words: list[str]) -> argparse.Namespace:
     )
     parser.set_defaults(stop=None)
     options = parser.parse_intermixed_args(words)
-    options.files = values.expanded(options.files)
+    options.files = expanded(options.files)
     return options
 
 
@@ -93,7 +203,7 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
     parser.set_defaults(group=None)
     split = words.index("--") if "--" in words else len(words)
     options = parser.parse_intermixed_args(words[:split])
-    options.files, options.command = values.expanded(options.files), words[split + 1 :]
+    options.files, options.command = expanded(options.files), words[split + 1 :]
     if isinstance(options.burn_in, Fraction):
         parser.error("a growing file has no length to take a share of; give --burn-in N or auto")
     if "--" in words and not options.command:
@@ -111,14 +221,14 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add(
         "--null",
         action="append",
-        type=values.as_in_files,
+        type=as_in_files,
         required=True,
         metavar="H",
         help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
     )
     add(
         "--burn-in",
-        type=values.burn_in,
+        type=burn_in,
         default=0,
         metavar="N|P%|auto",
         help="draws to drop from each chain, after the file's own warm-up (default: 0)",
@@ -139,7 +249,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--watch",
-        type=values.watch,
+        type=watch,
         metavar="all|tested|A,B,...",
         help="untested parameters that must settle too (default: they give advice)",
     )
@@ -153,7 +263,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--log-likelihood",
         nargs="?",
         const=True,
-        type=values.as_in_files,
+        type=as_in_files,
         metavar="NAME",
         help="the variable with a term for each observation, such as Stan's log_lik; "
         "without a name, ArviZ's group",
@@ -171,19 +281,19 @@ def _add_stopping(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stopping (with both rules, either suffices)").add_argument
     add(
         "--tolerance",
-        type=values.tolerance,
+        type=tolerance,
         metavar="X",
         help="stop once the NSE is below X, or with a per cent sign below that share of T",
     )
     add(
         "--risk",
-        type=values.risk,
+        type=risk,
         metavar="X",
         help="stop once more draws would change the verdict with probability at most X",
     )
     add(
         "--timeout",
-        type=values.seconds,
+        type=seconds,
         default=math.inf,
         metavar="SECONDS",
         help="take a file as ended once it has not grown for so long (default: never)",
@@ -196,7 +306,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add = group.add_argument
     add(
         "--names",
-        type=values.names,
+        type=names,
         metavar="A,B,...",
         help="the columns of a file that names none",
     )
@@ -208,7 +318,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     add(
         "--chain",
-        type=values.as_in_files,
+        type=as_in_files,
         metavar="COLUMN",
         help="the column that separates the chains (default: found by its name)",
     )
@@ -219,3 +329,45 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     add("--encoding", metavar="NAME", help="a code page such as cp1251, if not UTF-8 or UTF-16")
     return group
+
+
+# Make the library's messages name the command's flags, rather than Python's arguments.
+
+_KEYWORDS = [name for name in (*SETTINGS, *READING) if name != "stop"]
+_ANY, _SNAKE = "|".join(_KEYWORDS), "|".join(name for name in _KEYWORDS if "_" in name)
+_MENTION = re.compile(
+    rf"""
+    (?<![\w'"`/.-]) (?:
+        (?P<set>{_ANY}) = (?: ["'](?P<value>[\w-]+)["'] | True | (?P<list>\[[^]]*\]) | (?![^\s,;.]))
+        | (?P<bare>{_SNAKE}) (?![\w'"`/]|\.\w|\ group)
+        | (?:^|(?<=:\ )) (?P<subject>{_ANY}) (?=\ (?:must|is|has|names)\ )
+    )
+    | (?<!\w) (?: '[^']*' | "[^"]*" )  # what is quoted is the user's own text
+    """,
+    re.VERBOSE,
+)
+
+
+def with_flags(message: str) -> str:
+    """Turn ``burn_in="auto"`` into ``--burn-in auto``, and so on."""
+    return _MENTION.sub(_flag, message)
+
+
+def _flag(match: re.Match[str]) -> str:
+    name = match["set"] or match["bare"] or match["subject"]
+    if name is None:
+        return match[0]
+    value = "A,B,..." if match["list"] else match["value"]
+    return f"--{name.replace('_', '-')}" + (f" {value}" if value else "")
+
+
+class CommandStream(WaldStream):
+    """A test whose problems name flags, in the monitor and in the printed result."""
+
+    def result(self) -> WaldResult:
+        result = super().result()
+        problems = (
+            dataclasses.replace(problem, message=with_flags(problem.message))
+            for problem in result.problems
+        )
+        return dataclasses.replace(result, problems=tuple(problems))

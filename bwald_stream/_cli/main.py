@@ -1,30 +1,120 @@
-"""The entry point: build the tests, run the action, and turn what happens into a status."""
+"""The entry point: build the tests, run the action, print, and return a status."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
 import functools
+import json
 import os
+import shutil
 import sys
+import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
+from bwald_stream._driving.finished import END_OF_DRAWS
 from bwald_stream._driving.run import conclude
-from bwald_stream._files.clusters import read_clusters
-from bwald_stream._files.files import feed_files
-from bwald_stream._files.request import Request
+from bwald_stream._io.clusters import read_clusters
+from bwald_stream._io.files import feed_all, feed_files, measure_share
+from bwald_stream._io.request import Request
+from bwald_stream._io.source import STANDARD_INPUT
+from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, panels
+from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
+from bwald_stream._support.arguments import require
+from bwald_stream._support.formats import printable
 
-from . import arguments, output
-from .exits import Exit
-from .shares import feed_after_share
+from . import arguments
+from .arguments import PROGRAM, CommandStream, Exit, with_flags
 from .watch import watch
-from .wording import CommandStream, with_flags
+
+# Print results, notes and errors, and save the plot.
+
+
+def print_results(results: Sequence[WaldResult], *, as_json: bool) -> None:
+    if as_json:
+        text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
+    elif len(results) > 1:
+        text = repr(WaldGroupResult(zip(_labels(results), results, strict=True)))
+    else:
+        text = repr(results[0])
+    print(text, flush=True)
+
+
+def say(kind: str, message: object) -> None:
+    """Write to standard error, which keeps standard output for the results."""
+    text = "\n".join(map(printable, str(message).split("\n")))
+    print(f"{PROGRAM}: {kind}: {text}", file=sys.stderr, flush=True)
+
+
+def check_plot_path(path: Path) -> None:
+    """Refuse now what could not be saved after a long run."""
+    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise ValueError(f"{path}: a plot's name must end in a format, such as .png, .pdf or .svg")
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {path.parent} to save the plot in")
+
+
+def save_plot(streams: Sequence[WaldStream], path: Path) -> None:
+    """Save one figure, with each test's run on the left and its posterior on the right."""
+    # Without pyplot, which would look for a display.
+    figure = require("matplotlib.figure", "plot").Figure(
+        figsize=(2 * WIDTH, HEIGHT * len(streams)), layout="constrained"
+    )
+    rows = figure.subfigures(len(streams), 2, squeeze=False)
+    for stream, (left, right) in zip(streams, rows, strict=True):
+        stream.plot(panels(left))
+        if has_sample(result := stream.result()):
+            result.plot(right)
+    figure.savefig(path, dpi=150)
+
+
+def _labels(results: Sequence[WaldResult]) -> list[str]:
+    """Call each test by its hypothesis, unless two have the same."""
+    labels = [result.hypothesis for result in results]
+    return (
+        labels if len(set(labels)) == len(labels) else [f"test {n + 1}" for n in range(len(labels))]
+    )
+
+
+# ``--burn-in 30%``: measure the chains first, and then read them again.
+
+
+def feed_after_share(
+    files: list[str], share: Fraction, build: Callable[[int], WaldGroup], reading: dict[str, Any]
+) -> tuple[WaldGroup, list[WaldResult]]:
+    """Drop a share of each chain. ``build`` makes the tests for a given burn-in."""
+    with _rereadable(files) as names:
+        with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
+            cuts = measure_share(names, Request(build(0), **reading), share)
+        tests = build(cuts.burn_in)
+        feed_all(names, Request(tests, **reading), cuts)
+    return tests, list(cuts.counted_in(conclude(tests, END_OF_DRAWS)).values())
+
+
+@contextlib.contextmanager
+def _rereadable(files: list[str]) -> Iterator[list[str]]:
+    """Copy whatever comes through a pipe to a temporary file."""
+    with tempfile.TemporaryDirectory() as folder:
+        names = list(files)
+        for place, name in enumerate(files):
+            is_input, path = name == STANDARD_INPUT, Path(name)
+            if is_input or path.is_fifo():
+                copy = Path(folder, "standard input" if is_input else f"pipe {place + 1}")
+                pipe = sys.stdin.buffer if is_input else path.open("rb")
+                with pipe, copy.open("ab") as file:
+                    shutil.copyfileobj(pipe, file)
+                names[place] = str(copy)
+        yield names
+
+
+# The entry point: build the tests, run the action, and turn what happens into a status.
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -40,9 +130,9 @@ def main(words: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.BROKEN_PIPE
     except OSError as error:
-        output.say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except (ValueError, TypeError, ImportError) as error:
-        output.say("error", with_flags(str(error)))
+        say("error", with_flags(str(error)))
     return Exit.ERROR
 
 
@@ -56,7 +146,7 @@ def _run(options: argparse.Namespace) -> int:
     build = functools.partial(_build_tests, options, clusters)
     reading = {name: getattr(options, name) for name in arguments.READING}
     if options.plot:
-        output.check_plot_path(Path(options.plot))
+        check_plot_path(Path(options.plot))
     status: int = Exit.SUCCESS
     failure = None
     if isinstance(options.burn_in, Fraction):
@@ -68,11 +158,11 @@ def _run(options: argparse.Namespace) -> int:
         tests = build(options.burn_in)
         status, reason, failure = watch(Request(tests, **reading), options)
         results = list(conclude(tests, reason).values())
-    output.print_results(results, as_json=options.json)
+    print_results(results, as_json=options.json)
     if options.plot:
-        output.save_plot(list(tests.values()), Path(options.plot))
+        save_plot(list(tests.values()), Path(options.plot))
     if failure:
-        output.say("error", failure)
+        say("error", failure)
     return status
 
 
@@ -91,7 +181,5 @@ def _warnings_as_notes() -> Iterator[None]:
     with warnings.catch_warnings():
         # The readers' notes must survive PYTHONWARNINGS=ignore.
         warnings.filterwarnings("always", category=UserWarning, module="bwald_stream")
-        warnings.showwarning = lambda message, *_, **__: output.say(
-            "note", with_flags(str(message))
-        )
+        warnings.showwarning = lambda message, *_, **__: say("note", with_flags(str(message)))
         yield

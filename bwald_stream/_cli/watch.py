@@ -1,22 +1,182 @@
-"""The ``watch`` action: the files, the monitor and the sampler, for the length of a run."""
+"""``watch``: follow growing files at one pace, and end the sampler that writes them."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
 import os
+import subprocess
+import sys
+import threading
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import IO, NamedTuple, Self
 
-from bwald_stream._driving.run import INTERRUPTED, monitored
+from bwald_stream._draws.rows import steps_in, stretch_of
+from bwald_stream._draws.tables import Round
+from bwald_stream._driving.run import INTERRUPTED, monitored, round_length
 from bwald_stream._driving.signals import StopRequest
-from bwald_stream._files.request import Request
-from bwald_stream._files.source import STANDARD_INPUT, Source, refuse_repeats
-from bwald_stream._files.text.growing import follow, follow_pipe
+from bwald_stream._io.request import Request
+from bwald_stream._io.source import STANDARD_INPUT, Source, follow, follow_pipe, refuse_repeats
+from bwald_stream._io.text import read_text
+from bwald_stream._stream.operations import check_now
 
-from .exits import Exit
-from .lockstep import POLL_SECONDS, feed_until_done
-from .sampler import Sampler
+from .arguments import Exit
+
+# Start a sampler's process, and end that process and no other.
+
+_GRACE_SECONDS = 5.0
+_STANDARD_ERROR = 2
+
+
+class Sampler:
+    """A command that runs, without a shell, for the length of a ``with`` block.
+
+    What it prints goes to standard error, unless ``output`` is a descriptor for its draws.
+    """
+
+    def __init__(self, command: Sequence[str], output: int | None = None) -> None:
+        self._command = list(command)
+        self._output = output
+        self._relay: threading.Thread | None = None
+
+    def __enter__(self) -> Self:
+        # In a terminal its lines must pass through us, to appear above the live panel.
+        messages = subprocess.PIPE if sys.stderr.isatty() else _STANDARD_ERROR
+        has_output = self._output is not None
+        try:
+            self._process = subprocess.Popen(
+                self._command,
+                stdout=self._output if has_output else messages,
+                stderr=messages if has_output else subprocess.STDOUT,
+            )
+        except OSError as error:
+            raise ValueError(f"cannot start {self._command[0]}: {error.strerror}") from None
+        finally:
+            if self._output is not None:
+                os.close(self._output)  # or the pipe would never end
+        if pipe := self._process.stdout or self._process.stderr:
+            self._relay = threading.Thread(target=_relay, args=(pipe,), daemon=True)
+            self._relay.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        try:
+            self._process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._process.wait(_GRACE_SECONDS)
+        finally:
+            self._process.kill()
+            self._process.wait()
+        if self._relay is not None:
+            self._relay.join(timeout=1.0)  # a child of the sampler may hold the pipe open
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def failure(self) -> str | None:
+        """Say how the sampler failed, if it has."""
+        status = self._process.poll()
+        if not status:
+            return None
+        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+        return f"{self._command[0]} {how}"
+
+
+def _relay(pipe: IO[bytes]) -> None:
+    with pipe:
+        for line in pipe:
+            print(line.decode(errors="replace").rstrip(), file=sys.stderr)
+
+
+# Feed growing files at one pace, until the rule is met or they end.
+#
+# A chain that starts late or runs slowly may be the one that disagrees, so no file gets
+# ahead of another that is still alive. Its surplus waits on disk.
+
+POLL_SECONDS = 0.05
+
+_SECONDS_BEFORE_NOTE = 10.0
+_SMALLEST_ROUND = 100
+
+
+def feed_until_done(sources: Sequence[Source], request: Request, stop: StopRequest) -> bool:
+    """Return whether the rule was met before the files ended, or a signal came."""
+    live = [_Follower(source, request) for source in sources]
+    fed = 0
+    while not stop:
+        for follower in live:
+            follower.refill()
+        live = [follower for follower in live if not follower.has_ended]
+        if not live:
+            check_now(request.stream)
+            return request.stream.done
+        ready = [follower.ready for follower in live]
+        count = min(*ready, round_length(fed, shortest=_SMALLEST_ROUND))
+        for follower in live:
+            if count:
+                follower.feed(count)
+            elif any(ready):
+                follower.note_if_late()
+        fed += count
+        # A file that is held back for others might never be read to its end.
+        if not (len(live) == 1 and live[0].may_hide_chains) and request.stream.done:
+            return True
+        if not count:
+            time.sleep(POLL_SECONDS)
+    return False
+
+
+class _Follower:
+    """One growing file, and the draws that have been read from it but not yet fed."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self._source = source
+        self._request = request
+        self._rounds = read_text(source, request)
+        self._held: Round = []
+        self._has_chain_column = self._has_caught_up = self._was_noted = False
+        self._last_fed = time.monotonic()
+        self.has_ended = False
+
+    @property
+    def ready(self) -> int:
+        return max(map(steps_in, self._held), default=0)
+
+    @property
+    def may_hide_chains(self) -> bool:
+        """Whether chains that were written one after another may lie further down."""
+        return self._has_chain_column and not self._has_caught_up
+
+    def refill(self) -> None:
+        if self.ready:
+            return
+        try:
+            with self._source.blamed():
+                chunks = next(self._rounds)
+        except StopIteration:
+            self.has_ended = True
+            return
+        self._held = chunks or []
+        if self._held:
+            self._has_chain_column = self._held[0].chain != ""
+        else:
+            self._has_caught_up = self._has_chain_column
+
+    def feed(self, count: int) -> None:
+        for chunk in self._held:
+            self._request.feed(self._source, stretch_of(chunk, 0, count))
+        self._held = [stretch_of(chunk, count) for chunk in self._held if steps_in(chunk) > count]
+        self._last_fed = time.monotonic()
+
+    def note_if_late(self) -> None:
+        is_late = not self.ready and time.monotonic() - self._last_fed > _SECONDS_BEFORE_NOTE
+        if is_late and not self._was_noted:
+            self._was_noted = True
+            self._source.note("waiting for its draws, since the chains are read at one pace")
+
+
+# The ``watch`` action: the files, the monitor and the sampler, for the length of a run.
 
 
 class Ending(NamedTuple):

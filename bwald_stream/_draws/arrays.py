@@ -1,4 +1,4 @@
-"""Finished draws in arrays, lists and mappings, whose leading axes must be worked out."""
+"""Finished draws in arrays, lists, mappings and ensemble samplers."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ import numpy as np
 from bwald_stream._support.jit import Floats
 
 from . import walkers, weights
-from .chunk import Chunk, Layout
-from .directions import Directions
+from .chunk import Chunk, Layout, Spelling
+from .columns import Directions
 from .tables import GivenStats, by_row
+
+# Finished draws in arrays, lists and mappings, whose leading axes must be worked out.
 
 # A list of mappings may be so many chains, or more, only if it says so.
 _MANY_MAPPINGS = 65
@@ -206,3 +208,29 @@ def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> list[Any
             'For (chains, draws, ...) pass layout="chains"; for so few draws, layout="draws"'
         )
     return None
+
+
+# What an emcee or zeus sampler, or its backend, holds.
+
+
+def stored_chunk(sampler: Any) -> Chunk:
+    if not getattr(sampler, "iteration", 0):
+        raise ValueError("the sampler has stored no steps; run it with store=True")
+    stats = {"lp": sampler.get_log_prob()} if hasattr(sampler, "get_log_prob") else None
+    return Chunk(sampler.get_chain(), Layout.STEPS_OF_WALKERS, 0, stats, ensemble_names(sampler))
+
+
+def ensemble_names(sampler: Any) -> list[Spelling]:
+    """Spell out ``parameter_names``, which maps each name to a position or a list of them."""
+    given = getattr(sampler, "parameter_names", None)
+    if given is None:
+        return []
+    positional = [f"x[{position}]" for position in range(sampler.ndim)]
+    names = list(positional)
+    for name, positions in given.items():
+        if np.ndim(positions) == 0:
+            names[positions] = name
+        else:
+            for element, position in enumerate(positions):
+                names[position] = f"{name}[{element}]"
+    return [names, positional]

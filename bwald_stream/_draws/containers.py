@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from . import arrays, weights
+from .arrays import stored_chunk
+from .batch import as_mapping
 from .chunk import Chunk, Layout, LazyDraws
+from .columns import Directions
 from .datasets import arviz_chunks, is_xarray
-from .directions import Directions
-from .ensembles import stored_chunk
 from .frames import as_rows, is_frame, named_rows, table_chunks
 from .rows import RowDraws, Rows, loose_numbers
 from .stats import screened
 from .tables import GivenStats
-from .values import as_mapping
 
 
 def fed_chunks(given: Chunk, directions: Directions) -> Sequence[Chunk]:

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from . import weights
-from .chunk import Chunk, Layout, chain_names
-from .columns import Role
-from .directions import Directions
-from .labelled import Labels
+from .chunk import Chunk, Labels, Layout, chain_names
+from .columns import Directions, Role
 from .rows import loose_numbers
 from .stats import kind_of, refuse_weights
 

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from bwald_stream._support.jit import Integers
 
 from .chunk import Chunk
-from .columns import Role, is_plain_weight, role_of
-from .directions import Directions
+from .columns import Directions, Role, is_plain_weight, role_of
 from .names import Shape
 from .rows import ArrayRows, Rows, distinct
 from .tables import GivenStats, whole_table

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from bwald_stream._support.jit import Floats, Integers
 
-from .columns import Columns
-from .directions import Directions
+from .columns import Columns, Directions
 from .rows import Rows
 
 # As pandas' melt, ggmcmc, tidybayes and bayestestR name them.

@@ -18,10 +18,23 @@ import numpy as np
 
 from bwald_stream._support.jit import Integers
 
-from . import advice
-from .families import Family, arranged, families_of, split, split_stan
-from .indices import Axis, Index, are_integers, numeric_order, subscript
-from .levels import Levels
+from .labels import (
+    Axis,
+    Family,
+    Index,
+    Levels,
+    are_integers,
+    arranged,
+    families_of,
+    for_array,
+    for_level,
+    for_name,
+    listing,
+    numeric_order,
+    split,
+    split_stan,
+    subscript,
+)
 
 Shape = tuple[int, ...]
 
@@ -260,7 +273,7 @@ class Namespace:
         else:
             is_same = np.array_equal(given, moved)
         if not is_same:
-            taken = advice.listing(list(map(self.label, Elements(self, found.positions[:4]))))
+            taken = listing(list(map(self.label, Elements(self, found.positions[:4]))))
             warnings.warn(
                 f"the columns of {name!r} are not stored in the order of their numbers, and "
                 f"{what} could follow either. It is taken to follow {taken} and so on; put the "
@@ -408,7 +421,7 @@ class Namespace:
                 if self.source == "names"
                 else f"{name!r} is out of range:"
             )
-            return ValueError(f"{fault} {advice.for_array(*array, self._axes(array[0]))}")
+            return ValueError(f"{fault} {for_array(*array, self._axes(array[0]))}")
         stem, index = split(name) if split(name)[0] in self._families else split_stan(name)
         if self.source == "positions":
             remedy = (
@@ -416,9 +429,9 @@ class Namespace:
                 f"x[0] to x[{self.size - 1}]"
             )
         elif stem in self._families:
-            remedy = advice.for_level(name, stem, index, self._families[stem])
+            remedy = for_level(name, stem, index, self._families[stem])
         else:
-            remedy = advice.for_name(name, self._families, self.shapes)
+            remedy = for_name(name, self._families, self.shapes)
         fault = "no name fits the pattern" if _WILDCARD.search(name) else "unknown name"
         return ValueError(f"{fault} {name!r}; {remedy}")
 

@@ -13,12 +13,10 @@ import numpy as np
 from bwald_stream._support.jit import Floats
 
 from . import weights
+from .batch import ArrayBatch, Batch, MappingBatch, as_batch, lenient
 from .chunk import Layout
-from .columns import APPROXIMATIONS, Role, approximation_complaint, role_of
-from .directions import Findings
-from .picking import lenient
+from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
 from .rows import loose_numbers
-from .values import ArrayBatch, Batch, MappingBatch, as_batch
 
 # All of a sampler's statistics can be passed, so these must not be lost among them.
 _OTHER_SPELLINGS = {

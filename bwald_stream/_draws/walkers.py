@@ -15,7 +15,7 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, kernel
 
-from .directions import Directions
+from .columns import Directions
 
 COLUMNS_JUDGED = 3
 ROWS_JUDGED = 1 << 14

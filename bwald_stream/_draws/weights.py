@@ -9,8 +9,19 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers
 
-from .columns import MOST_REPEATS, Columns, Role, are_repeats, are_signed, is_everyday_name, role_of
-from .directions import DOUBTFUL, SIGNED, Directions, Findings
+from .columns import (
+    DOUBTFUL,
+    MOST_REPEATS,
+    SIGNED,
+    Columns,
+    Directions,
+    Findings,
+    Role,
+    are_repeats,
+    are_signed,
+    is_everyday_name,
+    role_of,
+)
 from .rows import Rows, loose_numbers
 
 _DRAWS_IN_PIECE = 1 << 15

@@ -11,13 +11,12 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any, Literal, overload
 
-from bwald_stream._core.group_result import WaldGroupResult
-from bwald_stream._core.result import WaldResult
 from bwald_stream._draws.chunk import ChainName, Chunk
+from bwald_stream._draws.columns import Directions
 from bwald_stream._draws.containers import finished_chunks
-from bwald_stream._draws.directions import Directions
-from bwald_stream._draws.stretches import size_of, without_first
+from bwald_stream._draws.rows import size_of, without_first
 from bwald_stream._hypothesis.hypothesis import Hypothesis
+from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._stream import operations
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream

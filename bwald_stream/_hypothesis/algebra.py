@@ -1,14 +1,10 @@
-"""Expressions as affine combinations of atoms.
-
-An atom is a parameter, or a nonlinear function of further affine combinations. Written
-this way, every hypothesis is linear in its atoms, so one rank reduction and one kernel
-serve them all.
-"""
+"""Restrictions as affine combinations of atoms: their arithmetic, their rank and their text."""
 
 from __future__ import annotations
 
 import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -18,6 +14,12 @@ from scipy import special
 
 from bwald_stream._draws.names import Parameter
 from bwald_stream._support.jit import Floats
+
+# Expressions as affine combinations of atoms.
+#
+# An atom is a parameter, or a nonlinear function of further affine combinations. Written
+# this way, every hypothesis is linear in its atoms, so one rank reduction and one kernel
+# serve them all.
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
@@ -171,3 +173,137 @@ def evaluate(expression: Atom | Affine, columns: Mapping[Parameter, Floats]) -> 
         parts = (weight * evaluate(atom, columns) for atom, weight in expression.terms)
         return sum(parts, expression.constant)
     return _OPERATIONS[expression.operation](*(evaluate(a, columns) for a in expression.arguments))
+
+
+# Drop redundant restrictions, and refuse contradictory ones.
+
+MAX_RESTRICTIONS = 256
+MAX_WRITTEN = 4_096
+
+_DEPENDENT = 1e-11
+
+
+def check_written(count: int) -> None:
+    """Refuse a hypothesis so long that it is not worth reducing."""
+    if count > MAX_WRITTEN:
+        raise ValueError(
+            f"the hypothesis has {count:,} restrictions or more; the limit is "
+            f"{MAX_RESTRICTIONS} independent ones, among at most {MAX_WRITTEN:,} written"
+        )
+
+
+def independent_rows(matrix: Floats, values: Floats, describe: Callable[[int], str]) -> list[int]:
+    """Return the first rows of ``matrix @ theta = values`` that imply all the others."""
+    check_written(len(matrix))
+    rows, targets = _equilibrate(matrix, values)
+    size = min(*rows.shape, MAX_RESTRICTIONS)
+    basis = np.zeros((size, rows.shape[1]))
+    # What the kept rows say each basis vector equals, and how large that sum's terms were.
+    implied, magnitude = np.zeros(size), np.zeros(size)
+    kept: list[int] = []
+    for number, (row, target) in enumerate(zip(rows, targets, strict=True)):
+        known = basis[: len(kept)]
+        weights = known @ row
+        weights += known @ (row - weights @ known)  # a second pass restores orthogonality
+        residual = row - weights @ known
+        length = float(np.linalg.norm(residual))
+        gap = target - weights @ implied[: len(kept)]
+        gap_terms = abs(target) + np.abs(weights) @ magnitude[: len(kept)]
+        if length <= _DEPENDENT:
+            rounding = 1e-15 * magnitude[: len(kept)][weights != 0].sum()
+            if abs(gap) > 1e-12 * gap_terms + rounding:
+                others = "the restrictions before it" if row.any() else "itself"
+                raise ValueError(
+                    f"the hypothesis is contradictory: {describe(number)} conflicts with {others}"
+                )
+            continue
+        if len(kept) == MAX_RESTRICTIONS:
+            raise ValueError(
+                f"the hypothesis has {len(rows):,} restrictions; the limit is "
+                f"{MAX_RESTRICTIONS} independent ones"
+            )
+        basis[len(kept)] = residual / length
+        implied[len(kept)], magnitude[len(kept)] = gap / length, gap_terms / length
+        kept.append(number)
+    if not kept:
+        raise ValueError("the hypothesis restricts no parameter: it is always true")
+    return kept
+
+
+def _equilibrate(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Rescale rows and columns, so that rank does not depend on anyone's units."""
+    rows = matrix[:, matrix.any(axis=0)]
+    targets = values
+    for axis in (1, 0, 1):
+        largest = np.abs(rows).max(axis=axis, keepdims=True, initial=0.0)
+        largest[largest == 0] = 1.0
+        rows = rows / largest
+        if axis == 1:
+            targets = targets / largest[:, 0]
+    return rows, targets
+
+
+# Write expressions back as text, for labels and messages.
+
+Namer = Callable[[Parameter], str]
+
+_MOST_SHOWN = 6
+_SUM = re.compile(r"[^(\[]*[+-]")
+
+
+def quantity(restriction: Restriction, name: Namer) -> tuple[str, float]:
+    """Return a label and its null value. The contrast is the labelled quantity less that."""
+    contrast = restriction.contrast
+    if is_linear(contrast):
+        return spell(Affine(contrast.terms), name), 0.0 - contrast.constant
+    return restriction.label, 0.0 + restriction.value
+
+
+def equation(restriction: Restriction, name: Namer) -> str:
+    label, value = quantity(restriction, name)
+    return f"{label} = {value:.12g}"
+
+
+def spell(expression: Affine, name: Namer) -> str:
+    parts = []
+    for atom, weight in expression.terms:
+        factor = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
+        term = _spell_atom(atom, name)
+        if isinstance(atom, Parameter) and expression != Affine.of(atom) and _SUM.match(term):
+            term = f"`{term}`"  # or twice the name a+b would read as 2*a+b
+        parts.append(f"{'-' if weight < 0 else '+'} {factor}{term}")
+    if expression.constant or not parts:
+        parts.append(f"{'-' if expression.constant < 0 else '+'} {abs(expression.constant):.6g}")
+    return abridge(parts, " ").removeprefix("+ ")
+
+
+def abridge(parts: list[str], separator: str) -> str:
+    if len(parts) > _MOST_SHOWN:
+        parts = [*parts[: _MOST_SHOWN - 2], "...", parts[-1]]
+    return separator.join(parts)
+
+
+def _spell_atom(atom: Atom, name: Namer) -> str:
+    if isinstance(atom, Parameter):
+        return name(atom)
+    if atom.operation not in ("product", "power", "reciprocal"):
+        return f"{atom.operation}({', '.join(spell(a, name) for a in atom.arguments)})"
+    operands = [_operand(argument, name) for argument in atom.arguments]
+    if atom.operation == "reciprocal":
+        return f"1/{operands[0]}"
+    return ("*" if atom.operation == "product" else "^").join(operands)
+
+
+def _operand(expression: Affine, name: Namer) -> str:
+    """Spell an expression, in parentheses unless it is one name, call or number."""
+    if expression.terms:
+        atom = expression.terms[0][0]
+        is_infix = isinstance(atom, Nonlinear) and atom.operation in (
+            "product",
+            "power",
+            "reciprocal",
+        )
+        is_whole = expression == Affine.of(atom) and not is_infix
+    else:
+        is_whole = expression.constant >= 0
+    return spell(expression, name) if is_whole else f"({spell(expression, name)})"

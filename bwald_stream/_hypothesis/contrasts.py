@@ -2,23 +2,46 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bwald_stream._draws.names import Namespace, Parameter
-from bwald_stream._draws.values import (
+from bwald_stream._draws.batch import (
+    ArrayBatch,
     BadValueError,
     Batch,
     MappingBatch,
+    Wanted,
+    real_numbers,
+    wanted_at,
 )
+from bwald_stream._draws.chunk import LazyDraws
+from bwald_stream._draws.labels import Levels
+from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._support.jit import Floats
 
-from .algebra import Affine
-from .projection import LARGEST, project
+from . import algebra
+from .algebra import (
+    MAX_RESTRICTIONS,
+    Affine,
+    Atom,
+    Restriction,
+    abridge,
+    equation,
+    independent_rows,
+    quantity,
+    spell,
+)
+from .evaluation import LARGEST, Evaluator, compile_program, evaluator, project
+from .identity import SameFunction
+
+# A hypothesis resolved against the parameters of a draw.
 
 
 class Contrasts(ABC):
@@ -102,3 +125,249 @@ def out_of_range(out: Floats, labels: Sequence[str]) -> BadValueError:
 
 def _spell(value: float) -> str:
     return "NaN" if np.isnan(value) else f"infinite ({value})"
+
+
+# Contrasts that a string, a point or a matrix states.
+
+_MOST_COEFFICIENTS = 1 << 25
+
+
+class FormulaContrasts(Contrasts):
+    """Contrasts of a point, linear or string hypothesis, reduced to their rank."""
+
+    def __init__(
+        self, namespace: Namespace, restrictions: list[Restriction], description: str = ""
+    ) -> None:
+        kept = _reduce(restrictions, namespace.label)
+        self.namespace = namespace
+        self.labels, values = zip(*(quantity(each, namespace.label) for each in kept), strict=True)
+        self.values = np.array(values)
+        self.constants = np.array([0.0 - restriction.contrast.constant for restriction in kept])
+        self.description = description or abridge(
+            [equation(restriction, namespace.label) for restriction in kept], ", "
+        )
+        self._atoms = _atoms_of(kept)
+        self._inputs = list(dict.fromkeys(p for a in self._atoms for p in algebra.parameters_in(a)))
+        self._input_labels = [namespace.label(parameter) for parameter in self._inputs]
+        self._positions = np.array([namespace.position(p) for p in self._inputs], dtype=np.int64)
+        columns = {atom: column for column, atom in enumerate(self._atoms)}
+        self._program = _program(kept, columns, len(columns))
+        if self._atoms == self._inputs:
+            positions = dict(zip(self._atoms, self._positions.tolist(), strict=True))
+            self.direct_program = _program(kept, positions, namespace.size)
+        self._wanted = wanted_at(namespace, self._positions)
+        self.expressions = tuple(restriction.contrast for restriction in kept)
+        self.signature = self._signature()
+        self.numbers_per_draw = max(len(self._inputs), len(self._atoms))
+        alone = (r.contrast.terms[0][0] for r in kept if len(r.contrast.terms) == 1)
+        self.plain = frozenset(atom for atom in alone if isinstance(atom, Parameter))
+        divisors = dict.fromkeys(d for atom in self._atoms for d in algebra.denominators_in(atom))
+        self.denominators = tuple((spell(d, namespace.label), d) for d in divisors)
+
+    @staticmethod
+    def check(restrictions: list[Restriction]) -> None:
+        """Refuse restrictions that are contradictory, empty or too many."""
+        _reduce(restrictions, lambda parameter: parameter.variable)
+
+    def narrow(self, batch: MappingBatch) -> MappingBatch:
+        wanted, namespace = self._wanted_from(batch), self.namespace
+        for name in wanted.keys() & namespace.levels.keys() if wanted is self._wanted else ():
+            if name in batch.variables and not batch.is_laid_out(name, namespace):
+                raise ValueError(
+                    f"the labels of {name!r} are not those of the first draws, or not in their "
+                    "order; reorder them, or name its elements with names=[...]"
+                )
+        narrowed = batch.restrict({name: want.shape for name, want in wanted.items()})
+        narrowed.wanted = wanted
+        return narrowed
+
+    def compute(self, batch: Batch) -> Floats:
+        if self.direct_program is not None and isinstance(batch, ArrayBatch) and _is_native(batch):
+            out, in_range = self._project(batch.rows(), self.direct_program)
+            if in_range:
+                return out
+        inputs = self._select(batch)
+        is_linear = self.direct_program is not None
+        if not (is_linear or batch.layout.axes):
+            # NumPy may round otherwise than the quick way in, and a stuck chain would seem to move.
+            run, program = self._of_one_draw
+            if run(inputs[0], program, out := np.empty((len(self.labels), 1)), 0):
+                return out
+        out, in_range = self._project(
+            inputs if is_linear else self._evaluate(self._atoms, inputs).T, self._program
+        )
+        if not in_range:
+            refuse_non_finite(inputs, self._input_labels)
+            raise out_of_range(out, self.labels)
+        return out
+
+    def denominator_values(self, batch: Batch) -> Floats:
+        if not self.denominators:
+            return super().denominator_values(batch)
+        return self._evaluate([divisor for _, divisor in self.denominators], self._select(batch))
+
+    @cached_property
+    def _of_one_draw(self) -> Evaluator:
+        positions = {parameter: position for position, parameter in enumerate(self._inputs)}
+        return evaluator(self.expressions, positions.__getitem__, len(positions))
+
+    def _select(self, batch: Batch) -> Floats:
+        if isinstance(batch, MappingBatch):
+            return batch.select(batch.wanted or self._wanted_from(batch), self._input_labels)
+        return batch.select(self._positions, self._input_labels)
+
+    def _evaluate(self, expressions: Sequence[Atom | Affine], inputs: Floats) -> Floats:
+        refuse_non_finite(inputs, self._input_labels)  # or 1/inf would pass as zero
+        columns = dict(zip(self._inputs, inputs.T, strict=True))
+        with np.errstate(all="ignore"):
+            return np.array([algebra.evaluate(each, columns) for each in expressions])
+
+    def _signature(self) -> tuple[object, ...]:
+        namespace = self.namespace
+        if namespace.source == "names" and namespace.levels:  # as if it were a table's columns
+            named = {p: Parameter(namespace.label(p), 0) for p in self._inputs}
+            return (*(algebra.renamed(each, named) for each in self.expressions), _SameLevels({}))
+        labelled = {name: namespace.levels[name] for name in namespace.levels.keys() & self._wanted}
+        return (*self.expressions, _SameLevels(labelled))
+
+    def _wanted_from(self, batch: MappingBatch) -> Mapping[str, Wanted]:
+        """Find the inputs in a mapping: ``beta[0]`` among the names may be in ``"beta"``."""
+        own = self.namespace
+        if own.source == "mapping" or all(batch.is_laid_out(name, own) for name in self._wanted):
+            return self._wanted
+        fed, positions = batch.namespace(), []
+        for label in self._input_labels:
+            if len(found := fed.elements(label)) > 1:
+                raise ValueError(f"{label!r} should be one number, but holds {len(found)}")
+            positions.append(found.positions[0])
+        wanted = wanted_at(fed, np.array(positions))
+        for variable in wanted:
+            # A dataset's numbers are its labels, so the names may be any of them.
+            if not (isinstance(batch.variables, LazyDraws) and batch.levels(variable)):
+                self._check_numbering(variable, fed)
+        return wanted
+
+    def _check_numbering(self, variable: str, fed: Namespace) -> None:
+        """Refuse an array whose elements, counted from 0, are not those that were named."""
+        for element in (0, math.prod(fed.shapes[variable]) - 1):
+            parameter = Parameter(variable, element)
+            label = fed.label(parameter)
+            if not (self.namespace.has(label) or self.namespace.has(fed.full_label(parameter))):
+                raise ValueError(
+                    f"the draw has {label!r}, counting from 0, but the stream's names do not; "
+                    "feed an array, or leave out names="
+                )
+
+
+@dataclass(eq=False)
+class _SameLevels:
+    """Equal unless a variable has labels on both sides, and they differ."""
+
+    levels: dict[str, list[Levels]]
+    __hash__ = None  # type: ignore[assignment]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameLevels) and all(
+            other.levels.get(name, own) == own for name, own in self.levels.items()
+        )
+
+
+def _is_native(batch: ArrayBatch) -> bool:
+    """Tell whether the kernel can read the rows where they lie."""
+    values = batch.values
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned
+    return is_plain and (1 in values.shape[:2] or values.flags.c_contiguous)
+
+
+def _atoms_of(restrictions: list[Restriction]) -> list[Atom]:
+    return list(dict.fromkeys(atom for r in restrictions for atom, _ in r.contrast.terms))
+
+
+def _reduce(restrictions: list[Restriction], name: Callable[[Parameter], str]) -> list[Restriction]:
+    columns = {atom: column for column, atom in enumerate(_atoms_of(restrictions))}
+    if len(restrictions) * len(columns) > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"the hypothesis has {len(restrictions):,} restrictions on {len(columns):,} terms, "
+            f"and the limit for their product is {_MOST_COEFFICIENTS:,}"
+        )
+    matrix = np.zeros((len(restrictions), len(columns)))
+    for row, restriction in enumerate(restrictions):
+        for atom, weight in restriction.contrast.terms:
+            matrix[row, columns[atom]] = weight
+    values = np.array([-restriction.contrast.constant for restriction in restrictions])
+    kept = independent_rows(matrix, values, lambda row: repr(equation(restrictions[row], name)))
+    return [restrictions[row] for row in kept]
+
+
+def _program(restrictions: list[Restriction], positions: dict[Atom, int], size: int) -> Floats:
+    contrasts = (restriction.contrast for restriction in restrictions)
+    return compile_program(
+        size, (([(positions[a], w) for a, w in c.terms], c.constant) for c in contrasts)
+    )
+
+
+# Contrasts that a user's function computes.
+
+
+class FunctionContrasts(Contrasts):
+    """Contrasts computed by a user's function."""
+
+    def __init__(
+        self,
+        namespace: Namespace,
+        g: Callable[[Any], ArrayLike],
+        vectorized: bool,
+        values: Floats,
+        name: str,
+        description: str,
+    ) -> None:
+        df = len(values)
+        if not 0 < df <= MAX_RESTRICTIONS:
+            raise ValueError(f"g returns {df:,} values; the limit is 1 to {MAX_RESTRICTIONS}")
+        self.namespace = namespace
+        self.labels = (name,) if df == 1 else tuple(f"{name}[{i}]" for i in range(df))
+        self.values = self.constants = np.array(values)
+        self.description = description
+        # g reads an array by position, so the order of its names matters.
+        order = namespace.names if namespace.source == "names" else None
+        size = None if namespace.source == "mapping" else namespace.size
+        self.signature = (SameFunction(g), order, size, *values.tolist())
+        self.numbers_per_draw = max(df, namespace.size)
+        self._g = g
+        self._vectorized = vectorized
+        self._program = compile_program(df, (([(i, 1.0)], -v) for i, v in enumerate(values)))
+
+    @staticmethod
+    def call(g: Callable[[Any], ArrayLike], vectorized: bool, batch: Batch) -> Any:
+        """Return g's outputs, not yet converted, in an array of shape (rows, outputs)."""
+        if isinstance(batch, MappingBatch):
+            batch = batch.restrict(None)
+        rows = batch.steps * batch.walkers
+        if vectorized:
+            outputs = np.asanyarray(g(batch.stacked()))
+            if outputs.shape[:1] != (rows,) or outputs.ndim > 2:
+                raise ValueError(
+                    f"a vectorized g must return shape ({rows},) or ({rows}, outputs) for "
+                    f"{rows} draws, but it returned {outputs.shape}"
+                )
+            return outputs.reshape(rows, -1)
+        # Copies, because g may return the same array each time.
+        each = [np.array(g(draw), subok=True, ndmin=1) for draw in batch.each()]
+        for row, output in enumerate(each):
+            if output.shape != each[0].shape[:1]:
+                complaint = f"g returned shape {output.shape}, not a vector of {len(each[0])}"
+                raise BadValueError(row, complaint)
+        return np.ma.stack(each) if any(map(np.ma.isMaskedArray, each)) else np.array(each)
+
+    def narrow(self, batch: MappingBatch) -> MappingBatch:
+        return batch.restrict(None)
+
+    def compute(self, batch: Batch) -> Floats:
+        outputs = self.call(self._g, self._vectorized, batch)
+        if outputs.shape[1] != len(self.labels):
+            complaint = f"g returned {outputs.shape[1]} values, but {len(self.labels)} before"
+            raise BadValueError(0, complaint)
+        out, in_range = self._project(real_numbers(outputs, self.labels), self._program)
+        if not in_range:
+            raise out_of_range(out, self.labels)
+        return out

@@ -1,17 +1,268 @@
-"""Turn a parsed hypothesis string into scalar restrictions."""
+"""Give a parsed hypothesis its meaning among a draw's names, as scalar restrictions."""
 
+from __future__ import annotations
+
+import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-from bwald_stream._draws.indices import Index, are_integers, numeric_order
+from bwald_stream._draws.labels import Index, are_integers, listing, numeric_order
+from bwald_stream._draws.names import Namespace, Parameter, Selection
 
 from . import algebra
-from .algebra import REDUCTIONS, Affine, Restriction
-from .grammar import Node, Side, walk
-from .pairing import Vector, aligned, joined, varying
-from .rank import check_written
-from .reading import Reading
-from .tokens import MaybeNameError, error_at
+from .algebra import CONSTANTS, REDUCTIONS, Affine, Restriction, check_written, is_function
+from .parser import (
+    MaybeNameError,
+    Node,
+    Side,
+    Token,
+    error_at,
+    parse,
+    parse_operand,
+    tokenise,
+    unusual_in,
+    walk,
+)
+
+# What the words of a hypothesis mean, given the names in a draw.
+
+# For the loosest operator in a name, those that bind tighter before the name, and after it.
+_TIGHTER = {"+": ("-*/^", "*/^"), "-": ("-*/^", "*/^"), "*": ("/^", "^"), "/": ("/^", "^")}
+_TIGHTER["^"] = ("", "^")
+
+
+class Reading:
+    """Reads a hypothesis before any name is known, taking each for a scalar.
+
+    What is contradictory then, is so always.
+
+    Attributes
+    ----------
+    forgives_rounding : bool
+        Whether coefficients that cancel but for rounding count as zero.
+    """
+
+    forgives_rounding = True
+
+    def parse(self, text: str) -> list[list[Side]]:
+        return parse(text, list(tokenise(text, ())))
+
+    def select(self, name: str, check_size: Callable[[int], None]) -> Selection:
+        return Selection([Parameter(name, 0)], None)
+
+    def constant(self, name: str) -> float | None:
+        """Return the value of a name such as ``pi``, unless it may be a parameter's."""
+        return None
+
+
+class NamedReading(Reading):
+    """Reads a hypothesis against a namespace, and refuses what can be read two ways.
+
+    Attributes
+    ----------
+    number : int or None
+        The format of the checkpoints that were read this way, unless it is the present way.
+    """
+
+    number: int | None = None
+
+    def __init__(self, namespace: Namespace) -> None:
+        self._namespace = namespace
+
+    def parse(self, text: str) -> list[list[Side]]:
+        names = unusual_in(text, {*self._namespace.odd_names, *self._namespace.indexed_in(text)})
+        stems = unusual_in(text, self._namespace.odd_stems)
+        unusual = [*names, *(stem for stem in stems if not self._is_arithmetic(stem, names))]
+        tokens = list(tokenise(text, unusual))
+        for place, token in enumerate(tokens):
+            if token.kind == "given":
+                self._check_whole(text, tokens[place - 1], token, tokens[place + 1], unusual)
+        return parse(text, tokens)
+
+    def select(self, name: str, check_size: Callable[[int], None]) -> Selection:
+        return self._namespace.select(name, check_size)
+
+    def constant(self, name: str) -> float | None:
+        if name not in CONSTANTS:
+            return None
+        names = (*self._namespace.shapes, *self._namespace.stems)
+        return None if any(own.casefold() == name for own in names) else CONSTANTS[name]
+
+    def variables(self, names: Iterable[str]) -> set[str]:
+        """Return the variables that these names select. Binding reports those that fail."""
+        found: set[str] = set()
+        for name in names:
+            with contextlib.suppress(ValueError):
+                found.update(self._namespace.variables(name))
+        return found
+
+    def _check_whole(
+        self, text: str, before: Token, name: Token, after: Token, unusual: list[str]
+    ) -> None:
+        """Refuse a name such as ``a+b`` where arithmetic would take it apart, as in ``2*a+b``."""
+        if not self._is_arithmetic(name.text, unusual):
+            return
+        depth, operators = 0, set()
+        for token in tokenise(name.text, set(unusual) - {name.text}):
+            depth += (token.kind == "(") - (token.kind == ")")
+            operators |= set() if depth else {token.kind}
+        tighter = next((_TIGHTER[each] for each in _TIGHTER if each in operators), ("", ""))
+        if before.kind in tighter[0] or after.kind in tighter[1]:
+            raise error_at(
+                text,
+                name.start,
+                f"this is ambiguous: {name.text!r} is a name, and is arithmetic on other names "
+                "too; put the name in `backticks`, or spaces or parentheses in the arithmetic",
+            )
+
+    def _is_arithmetic(self, name: str, unusual: list[str]) -> bool:
+        """Tell whether ``name`` would have a meaning even if nothing were called that."""
+        try:
+            tree = parse_operand(name, list(tokenise(name, set(unusual) - {name})))
+        except ValueError:
+            return False
+        return all(map(self._is_known, walk(tree)))
+
+    def _is_known(self, node: Node) -> bool:
+        if node.kind == "call":
+            return is_function(node.text)
+        is_name = node.kind in ("name", "quoted") and node.text not in CONSTANTS
+        return not is_name or self._namespace.has(node.text)
+
+
+class SecondReading(NamedReading):
+    """Reads a hypothesis for a format-2 checkpoint, whose namespace `is_legacy`."""
+
+    number = 2
+
+
+class FirstReading(NamedReading):
+    """Reads a hypothesis as it was read when the sums in a format-1 checkpoint were made.
+
+    Vectors pair by position, ``M[:2][1]`` is ``M[:2,1]``, and a given name is always whole.
+    """
+
+    number = 1
+    forgives_rounding = False
+
+    def parse(self, text: str) -> list[list[Side]]:
+        return parse(text, list(tokenise(text, unusual_in(text, self._namespace.shapes))))
+
+    def select(self, name: str, check_size: Callable[[int], None]) -> Selection:
+        merged = name if name in self._namespace.shapes else name.replace("][", ",")
+        return Selection(super().select(merged, check_size).parameters, None)
+
+
+# Line up the elements of vectors that meet. Labels win over positions.
+
+
+class Vector(NamedTuple):
+    """Expressions, and the index of each, unless they go by position alone."""
+
+    elements: list[Affine]
+    indices: list[Index] | None = None
+    is_shuffled: bool = False  # as in a `Selection`
+
+
+def joined(items: Sequence[Vector]) -> Vector:
+    """Lay a tuple's items end to end. Any labels stay, so that they are not paired by order."""
+    items = [_by_number(item) for item in items]
+    elements = [element for item in items for element in item.elements]
+    if not any(len(v.elements) > 1 and v.indices and _is_labelled(v.indices) for v in items):
+        return Vector(elements)
+    indices = []
+    for number, item in enumerate(items, 1):
+        places = [(str(place),) for place in range(len(item.elements))]
+        own = varying(item.indices) if item.indices and len(places) > 1 else places
+        indices += [(f"item {number}", *index) for index in own]
+    return Vector(elements, indices)
+
+
+def aligned(vectors: Sequence[Vector]) -> list[Vector]:
+    """Give the vectors one length and one order, repeating any that has a single element."""
+    lengths = sorted({len(vector.elements) for vector in vectors} - {1})
+    if len(lengths) > 1:
+        raise ValueError(
+            f"vectors of {lengths[0]} and {lengths[1]} elements meet; vectors and tuples must "
+            "have the same length, or a single element"
+        )
+    if not lengths:
+        return list(vectors)
+    long = [vector for vector in vectors if len(vector.elements) > 1]
+    if len(long) == 1:
+        only = long[0]
+        return [
+            only._replace(elements=v.elements * (lengths[0] // len(v.elements))) for v in vectors
+        ]
+    if any(v.is_shuffled for v in long) and any(v.indices is None for v in long):
+        warnings.warn(
+            "a vector's columns are not stored in the order of their numbers, and a tuple or a "
+            "slice could follow either. It is taken to follow the numbers; name each element to "
+            "be rid of this warning",
+            stacklevel=2,
+        )
+    vectors = list(map(_by_number, vectors))
+    indexed = [v.indices for v in vectors if v.indices and len(v.indices) > 1]
+    lead = min(indexed, key=_vagueness, default=None)
+    lined_up = []
+    for elements, indices, _ in vectors:
+        if len(elements) == 1:
+            lined_up.append(Vector(elements * lengths[0], lead))
+        elif lead is None or indices is None or indices is lead:
+            lined_up.append(Vector(elements, lead))
+        else:
+            lined_up.append(Vector([elements[place] for place in _order(lead, indices)], lead))
+    return lined_up
+
+
+def varying(indices: list[Index]) -> list[Index]:
+    """Leave out the axes on which all agree, so that a row of a matrix matches a vector."""
+    if len(set(map(len, indices))) > 1:
+        return indices
+    axes = [parts for parts in zip(*indices, strict=True) if len(set(parts)) > 1]
+    return list(zip(*axes, strict=True)) or indices
+
+
+def _by_number(vector: Vector) -> Vector:
+    """Sort numbered columns, so that a pairing never depends on how a table was stored."""
+    if not (vector.is_shuffled and vector.indices):
+        return vector
+    order = numeric_order(vector.indices)
+    return Vector([vector.elements[i] for i in order], [vector.indices[i] for i in order])
+
+
+def _is_labelled(indices: list[Index]) -> bool:
+    return not are_integers(indices) or numeric_order(indices) != list(range(len(indices)))
+
+
+def _vagueness(indices: list[Index]) -> int:
+    """Rank indices: 0 for words, 1 for other numbers, and 2 for mere positions."""
+    is_plain = all(index == (str(place),) for place, index in enumerate(indices))
+    return are_integers(indices) + is_plain
+
+
+def _order(lead: list[Index], own: list[Index]) -> Sequence[int]:
+    """Return the place in ``own`` of each element of ``lead``."""
+    lead, own = varying(lead), varying(own)
+    if lead == own:
+        return range(len(own))
+    for key in (tuple, lambda index: tuple(sorted(index))):  # the axes may be transposed
+        places = {key(index): place for place, index in enumerate(own)}
+        if len(places) == len(own) and places.keys() == set(map(key, lead)):
+            return [places[key(index)] for index in lead]
+    # Numbers have an order of their own, unless some of them also match.
+    if _vagueness(own) == 2 or (are_integers(own) and set(lead).isdisjoint(own)):
+        return range(len(own))
+    first, second = (listing([",".join(index) for index in each]) for each in (lead, own))
+    raise ValueError(
+        f"vectors are paired by label, but one has the levels {first}, and another has {second}; "
+        "write each pair as a restriction of its own"
+    )
+
+
+# Turn a parsed hypothesis string into scalar restrictions.
 
 MAX_TERMS = 500_000
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._draws.advice import listing
-from bwald_stream._draws.levels import axes_of, spelled
+from bwald_stream._draws.labels import axes_of, listing, spelled
 from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._support.jit import Floats
 

@@ -11,16 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bwald_stream._draws.levels import axes_of
+from bwald_stream._draws.batch import Batch, MappingBatch
+from bwald_stream._draws.labels import axes_of
 from bwald_stream._draws.names import Namespace, Parameter
-from bwald_stream._draws.values import Batch, MappingBatch
 from bwald_stream._support.jit import Floats
 
-from .algebra import Affine, Restriction
-from .contrasts import Contrasts
-from .expansion import depends_on_lengths, expand
-from .formula_contrasts import FormulaContrasts
-from .function_contrasts import FunctionContrasts
+from .algebra import Affine, Restriction, check_written, independent_rows
+from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts
+from .expansion import (
+    FirstReading,
+    NamedReading,
+    Reading,
+    SecondReading,
+    depends_on_lengths,
+    expand,
+)
 from .given import (
     Entry,
     entries,
@@ -31,11 +36,8 @@ from .given import (
     places_by_count,
     row_order,
 )
-from .grammar import walk
 from .identity import SameFunction
-from .rank import check_written, independent_rows
-from .reading import FirstReading, NamedReading, Reading, SecondReading
-from .tokens import MaybeNameError
+from .parser import MaybeNameError, walk
 
 
 class Hypothesis:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._draws.levels import axes_of
+from bwald_stream._draws.labels import axes_of
 
 _MOST_COMPARED = 2_000_000  # an object can make new parts without end
 _PLAIN = (Number, str, bytes, bytearray, type(None))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._stream.operations import feed
-from bwald_stream._support.extras import rely_on
+from bwald_stream._support.arguments import rely_on
 
 
 def refuse_centred_intercept(

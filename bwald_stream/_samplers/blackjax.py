@@ -10,8 +10,7 @@ import numpy as np
 from bwald_stream._driving.run import Run
 from bwald_stream._stream.operations import wants_gradients
 from bwald_stream._stream.target import Outcome, Target
-from bwald_stream._support.arguments import whole_number
-from bwald_stream._support.extras import require
+from bwald_stream._support.arguments import require, whole_number
 
 from .jax_chunks import ChunkedRun
 

@@ -12,16 +12,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bwald_stream._driving.pace import round_length
-from bwald_stream._driving.run import Run
+from bwald_stream._driving.run import Run, round_length
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.operations import draws_fed, members
 from bwald_stream._stream.pooling import pool, split
 from bwald_stream._stream.stream import WaldStream
 from bwald_stream._stream.target import Outcome, Target
-from bwald_stream._support.extras import require
+from bwald_stream._support.arguments import require
 
-from .sweeps import point_to_extract, refuse_missing_state
+from .gibbs import point_to_extract, refuse_missing_state
 
 SamplerState = TypeVar("SamplerState")
 

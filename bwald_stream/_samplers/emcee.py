@@ -1,22 +1,34 @@
-"""Run emcee, which has no callback, through its ``sample`` generator."""
+"""Run emcee, which has no callback, and keep its backend in step with the stream."""
+
+from __future__ import annotations
 
 import contextlib
 import functools
+import importlib
 import time
 from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 
+from bwald_stream._draws.arrays import ensemble_names
 from bwald_stream._draws.chunk import Chunk, Layout
-from bwald_stream._draws.ensembles import ensemble_names
-from bwald_stream._driving.refusals import refuse_options
-from bwald_stream._driving.run import Run
+from bwald_stream._driving.run import Run, refuse_options
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import offer_log_density, offer_names
+from bwald_stream._stream.operations import (
+    ends_with,
+    feed,
+    members,
+    offer_log_density,
+    offer_names,
+    set_stored_offset,
+    steps_fed,
+    stored_offset,
+)
 from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._support.arguments import rely_on
 
-from .emcee_backend import Store
+# Run emcee, which has no callback, through its ``sample`` generator.
 
 _FIRST_PIECE = 1_000
 _REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}
@@ -156,3 +168,141 @@ def _steps(
             yield state
         taken += piece
         options = options | dict.fromkeys(_OF_THE_START) | {"skip_initial_state_check": True}
+
+
+# Keep a stream, an emcee sampler and its backend in step with each other.
+
+_NUMBERS_IN_READ = 1 << 20
+
+
+class Store:
+    """The steps that a sampler has stored, in memory or in an HDF file."""
+
+    def __init__(self, sampler: Any) -> None:
+        run_mcmc = importlib.import_module("emcee").EnsembleSampler.run_mcmc
+        is_there = "_previous_state" in run_mcmc.__code__.co_names
+        rely_on("emcee", "a sampler's _previous_state", is_there)
+        self.sampler = sampler
+        self._backend = sampler.backend
+        self._file = getattr(sampler.backend, "filename", None)
+
+    @property
+    def steps(self) -> int:
+        with self._reading():
+            return int(self._backend.iteration)
+
+    def last_step(self) -> Any:
+        steps = self.steps
+        self._read(steps - 1, steps)
+        with self._reading():
+            return self._backend.get_last_sample()
+
+    def latest_state(self, stream: object) -> Any:
+        """Find where the walkers are.
+
+        ``run_mcmc`` notes its last state, and a loop over ``sample`` leaves it only in the
+        backend, if anywhere. The random generator tells which of the two is up to date.
+        """
+        noted = getattr(self.sampler, "_previous_state", None)
+        if noted is not None and self._is_current(noted):
+            return noted
+        state = self.last_step() if self.steps else noted
+        if state is None:
+            raise ValueError("start is None, but this sampler has no earlier run to resume")
+        is_unstored = any(stored_offset(test) is None for test in members(stream))
+        if is_unstored and not self._is_current(state) and _ends_at(stream, state) is False:
+            raise ValueError(
+                "start is None, but the sampler has no record of the stream's last step, as "
+                "after a loop with store=False; pass that loop's last state as start"
+            )
+        return state
+
+    def align(self, stream: object, start: Any, *, resume: bool) -> None:
+        """Find each test's place in the stored chain, and feed it what comes after that."""
+        offsets = [(test, self._offset(test, start, resume)) for test in members(stream)]
+        for test, offset in offsets:
+            set_stored_offset(test, offset)
+        self.catch_up(stream)
+
+    def catch_up(self, stream: object) -> None:
+        stored = self.steps
+        length = max(1, _NUMBERS_IN_READ // (self.sampler.nwalkers * self.sampler.ndim))
+        for test in members(stream):
+            place = (stored_offset(test) or 0) + steps_fed(test).get(0, 0)
+            for first in range(place, stored, length):
+                feed(test, self._read(first, min(first + length, stored)))
+
+    def leave_resumable(self, state: Any, *, is_stored: bool) -> None:
+        """Leave the sampler as ``run_mcmc`` would have, if ``state`` was its last."""
+        self.release_unused_rows()
+        if state is None:
+            return
+        if is_stored:
+            state = self.last_step()  # an error may have left ``state`` in mid-step
+            if self._file is not None:
+                self._backend.grow(0, state.blobs)  # the file sheds its rows of zeros
+        else:
+            state.random_state = self.sampler.random_state
+        self.sampler._previous_state = state
+
+    def release_unused_rows(self) -> None:
+        # The backend in memory cannot grow by fewer steps than it has to spare.
+        for name in ("chain", "log_prob", "blobs"):
+            if isinstance(rows := getattr(self._backend, name, None), np.ndarray):
+                setattr(self._backend, name, rows[: self._backend.iteration])
+
+    def _offset(self, test: object, start: Any, resume: bool) -> int:
+        """Count the stored steps before a test's first: under zero if it has unstored ones."""
+        stored, fed, noted = self.steps, steps_fed(test).get(0, 0), stored_offset(test)
+        if not fed:
+            return 0 if resume else stored
+        for end in (stored, fed) if noted is None else (noted + fed,):
+            if 0 < end <= stored:
+                is_same = ends_with(test, self._read(end - 1, end))
+                if is_same or (is_same is None and (noted is not None or fed == stored)):
+                    return end - fed
+        # The chain goes on unbroken, though its earlier steps were stored elsewhere or nowhere.
+        if not resume and (_ends_at(test, start) or (noted is None and not stored)):
+            return stored - fed
+        raise ValueError(
+            f"the stream's {fed:,} steps are not among the {stored:,} that the sampler has "
+            "stored, so the test would not describe the stored chain; give run_emcee a new "
+            "stream and resume=True, and pool separate runs with merge"
+        )
+
+    def _read(self, first: int, stop: int) -> Chunk:
+        if self._file is None:
+            coords = self._backend.get_chain(discard=first)[: stop - first]
+            lp = self._backend.get_log_prob(discard=first)[: stop - first]
+        else:
+            # ``get_chain`` would load all the rest of the file.
+            with self._reading(), self._backend.open() as file:
+                group = file[self._backend.name]
+                coords, lp = group["chain"][first:stop], group["log_prob"][first:stop]
+            if min(len(coords), len(lp)) < stop - first or not coords.any(axis=(1, 2)).all():
+                raise self._damaged("it counts a step that was never written")
+        return Chunk(coords, Layout.STEPS_OF_WALKERS, stats={"lp": lp})
+
+    def _is_current(self, state: Any) -> bool:
+        theirs, own = state.random_state, self.sampler.random_state
+        return theirs is not None and all(map(np.array_equal, theirs, own))
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, KeyError, RuntimeError, AttributeError) as error:  # h5py's and emcee's
+            is_out_of_reach = isinstance(error, OSError) and error.errno is not None
+            if self._file is None or is_out_of_reach:
+                raise
+            raise self._damaged(error) from error
+
+    def _damaged(self, cause: object) -> ValueError:
+        return ValueError(
+            f"{self._file} is damaged, as when a job is killed while it writes ({cause}); "
+            "restore it from a copy, or move it away to start afresh"
+        )
+
+
+def _ends_at(stream: object, state: Any) -> bool | None:
+    return ends_with(stream, Chunk(getattr(state, "coords", state), Layout.WALKERS))

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk, Layout
-from bwald_stream._driving.pace import feed_round, round_length
-from bwald_stream._driving.run import Run
+from bwald_stream._driving.run import Run, feed_round, round_length
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.operations import draws_fed
 

@@ -13,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._draws.chunk import Chunk
-from bwald_stream._draws.labelled import Labels
-from bwald_stream._driving.refusals import (
+from bwald_stream._draws.chunk import Chunk, Labels
+from bwald_stream._driving.run import (
+    Run,
     chain_count,
     refuse_options,
     refuse_oversized,
     refuse_used,
 )
-from bwald_stream._driving.run import Run
 from bwald_stream._stream.operations import rehearse, wants_log_likelihood
 from bwald_stream._stream.target import Outcome, Target
-from bwald_stream._support.extras import rely_on, require
+from bwald_stream._support.arguments import rely_on, require
 
 from .bambi import refuse_centred_intercept
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from bwald_stream._core.likelihood import Choice
+from bwald_stream._specification.likelihood import Choice
 
 
 class Sites(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 from bwald_stream._stream.operations import members, set_stored_offset, steps_fed
 from bwald_stream._stream.target import Target
-from bwald_stream._support.extras import require
+from bwald_stream._support.arguments import require
 
 
 def zeus_callback(stream: Target[object]) -> Callable[[int, Any, Any], bool | None]:

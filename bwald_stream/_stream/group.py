@@ -6,15 +6,15 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from bwald_stream._core.accumulators.chain import Chain
-from bwald_stream._core.checkpoint import groups
-from bwald_stream._core.group_result import WaldGroupResult
-from bwald_stream._core.inference.findings import SharedFindings
-from bwald_stream._core.shortcut import stage_draw, stage_walkers
+from bwald_stream._accumulators.chain import Chain
+from bwald_stream._diagnostics.sample import SharedFindings
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout
 from bwald_stream._hypothesis.hypothesis import Hypothesis
-from bwald_stream._plots.run import plot_runs
+from bwald_stream._results.plots import plot_runs
+from bwald_stream._results.result import WaldGroupResult
 
+from .archive import restore_group, write_group
+from .fast_path import stage_draw, stage_walkers
 from .stream import WaldStream
 from .target import Target
 
@@ -95,7 +95,7 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
         """
         with self._locked():
             members = {label: stream._packed() for label, stream in self.items()}
-        groups.write(path, members)
+        write_group(path, members)
 
     @classmethod
     def load(
@@ -127,7 +127,7 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
         """
         if not isinstance(hypothesis, Mapping | None):
             raise TypeError("a group's hypothesis= is a mapping from labels to hypotheses")
-        states = groups.restore(path, hypothesis or {}, log_likelihood)
+        states = restore_group(path, hypothesis or {}, log_likelihood)
         return cls({label: WaldStream._holding(state) for label, state in states.items()})
 
     def plot(self, figure: Any = None) -> Any:

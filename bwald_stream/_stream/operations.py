@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from bwald_stream._core import intake
-from bwald_stream._core.inference.controls.density import LogDensity
-from bwald_stream._core.likelihood import Choice
-from bwald_stream._core.state import probe
+from bwald_stream._draws.batch import BadValueError
 from bwald_stream._draws.chunk import ChainName, Chunk, Spelling
-from bwald_stream._draws.values import BadValueError
+from bwald_stream._specification.likelihood import Choice
+from bwald_stream._stats.control_sources import LogDensity
 
+from . import ingest
+from .state import probe
 from .stream import WaldStream
 from .target import Target
 
@@ -30,7 +30,7 @@ def feed(stream: object, chunk: Chunk) -> bool:
 def transaction(stream: object) -> AbstractContextManager[None]:
     """Leave the stream as it was if the block fails. Others may read it meanwhile."""
     target = _target(stream)
-    return intake.transaction([member._state for member in target._members], lock=target._locked)
+    return ingest.transaction([member._state for member in target._members], lock=target._locked)
 
 
 def rehearse(stream: object, chunk: Chunk) -> None:
@@ -39,7 +39,7 @@ def rehearse(stream: object, chunk: Chunk) -> None:
         copies = [state.snapshot() for state in states]
     for state in copies:
         try:
-            intake.feed([state], [chunk])
+            ingest.feed([state], [chunk])
         except (TypeError, ValueError) as error:
             # A ratio may be infinite at the starting point and fine ever after.
             if not isinstance(error.__context__, BadValueError):
@@ -50,7 +50,7 @@ def offer_names(stream: object, spellings: Sequence[Spelling]) -> None:
     """Name each new, unnamed test now, as a chunk with these spellings would."""
     with _target(stream)._locked() as states:
         for state in states:
-            if (names := intake.first_suitable(state, spellings)) is not state.names:
+            if (names := ingest.first_suitable(state, spellings)) is not state.names:
                 state.rename(names)
 
 
@@ -99,7 +99,7 @@ def set_stored_offset(stream: object, steps: int, chain: ChainName = 0) -> None:
 def ends_with(stream: object, chunk: Chunk) -> bool | None:
     """Tell whether a chunk's last step is the last that every test took, or None if unknown."""
     with _target(stream)._locked() as states:
-        verdicts = {intake.ends_with(state, chunk) for state in states}
+        verdicts = {ingest.ends_with(state, chunk) for state in states}
     return False if False in verdicts else None if None in verdicts else True
 
 

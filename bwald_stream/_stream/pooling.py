@@ -32,7 +32,7 @@ def pool(stream: WaldStream, parts: Sequence[WaldStream]) -> None:
     for part in parts:
         with part._lock:
             states.append(part._state.snapshot())
-    if len({state.question.labels for state in states if state.question}) > 1:
+    if len({state.binding.contrasts.labels for state in states if state.binding}) > 1:
         raise ValueError("the chains' draws differ in shape, so they cannot be pooled")
     with stream._lock:
         stream._state.chains = {}

@@ -9,24 +9,23 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from bwald_stream._core import intake
-from bwald_stream._core.accumulators.base import Arrays
-from bwald_stream._core.checkpoint import archive
-from bwald_stream._core.checkpoint.migration import migrated
-from bwald_stream._core.checkpoint.packing import Header, pack, unpack
-from bwald_stream._core.inference.reading import Depth
-from bwald_stream._core.likelihood import Likelihood
-from bwald_stream._core.options import Options
-from bwald_stream._core.report import report
-from bwald_stream._core.result import WaldResult
-from bwald_stream._core.shortcut import stage_draw, stage_walkers
-from bwald_stream._core.state import State
-from bwald_stream._core.stopping import StopRule, as_rule, is_met
+from bwald_stream._accumulators.base import Arrays
+from bwald_stream._analysis.cache import Depth
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout
 from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import Hypothesis, as_hypothesis, from_record
-from bwald_stream._plots.run import plot_run
+from bwald_stream._results.plots import plot_run
+from bwald_stream._results.result import WaldResult
+from bwald_stream._specification.likelihood import Likelihood
+from bwald_stream._specification.options import Options
 
+from . import archive
+from .checkpoint import Header, migrated, pack, unpack
+from .fast_path import stage_draw, stage_walkers
+from .ingest import feed
+from .report import report
+from .state import State
+from .stop_rules import StopRule, as_rule, is_met
 from .target import Target
 
 if TYPE_CHECKING:
@@ -347,7 +346,7 @@ class WaldStream(Target[WaldResult]):
 
     def _take(self, chunks: Sequence[Chunk]) -> bool:
         with self._lock:  # quicker than the way for any number of locks
-            intake.feed([self._state], chunks)
+            feed([self._state], chunks)
             return self._state.passed
 
     @classmethod

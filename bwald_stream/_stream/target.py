@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
-from bwald_stream._core import intake
-from bwald_stream._core.inference.problems import Problem
-from bwald_stream._core.state import State
+from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout, chain_name
+from bwald_stream._draws.columns import DOUBTFUL, SIGNED, Directions, Findings
 from bwald_stream._draws.containers import fed_chunks
-from bwald_stream._draws.directions import DOUBTFUL, SIGNED, Directions, Findings
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.weights import doubt
+
+from .ingest import feed
+from .state import State
 
 if TYPE_CHECKING:
     from .stream import WaldStream
@@ -130,7 +131,7 @@ class Target(ABC, Generic[Outcome_co]):
 
     def _take(self, chunks: Sequence[Chunk]) -> bool:
         with self._locked() as states:
-            intake.feed(states, chunks)
+            feed(states, chunks)
             return any(state.passed for state in states)
 
     def _named_among(self, columns: Sequence[str]) -> set[str]:

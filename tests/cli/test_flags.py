@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bwald_stream as bw
-from bwald_stream._cli import wording
+from bwald_stream._cli.arguments import with_flags
 from chain_files import NULL, assert_used, make_draws, rows, run, strict_json, write
 
 DRAWS = make_draws(1000)
@@ -151,7 +151,7 @@ def test_problems_name_flags_and_leave_the_status_at_0(capsys):
     ],
 )
 def test_arguments_become_flags_and_the_users_text_stays(python, command):
-    assert wording.with_flags(python) == (command or python)
+    assert with_flags(python) == (command or python)
 
 
 def test_watch_reads_tables_by_the_same_rules(capsys):

@@ -105,7 +105,7 @@ def test_no_stop_comes_before_a_late_chain_that_disagrees(capsys):
 
 
 def test_a_stalled_chain_is_named_and_holds_up_the_rest_until_the_timeout(capsys, monkeypatch):
-    monkeypatch.setattr("bwald_stream._cli.lockstep._SECONDS_BEFORE_NOTE", -1)
+    monkeypatch.setattr("bwald_stream._cli.watch._SECONDS_BEFORE_NOTE", -1)
     write(Path("1.csv"), stan_csv(DRAWS))
     write(Path("2.csv"), stan_head() + stan_rows(make_draws(300, seed=1)))
     status, result, err = watch(capsys, "1.csv", "2.csv", *IMPOSSIBLE, "--timeout", 1, "--quiet")
@@ -159,7 +159,7 @@ def test_it_ends_that_process_only(capfd):
 
 
 def test_a_sampler_that_ignores_the_request_is_killed(capfd, monkeypatch):
-    monkeypatch.setattr("bwald_stream._cli.sampler._GRACE_SECONDS", 0.05)
+    monkeypatch.setattr("bwald_stream._cli.watch._GRACE_SECONDS", 0.05)
     command = ["sh", "-c", 'trap "" TERM; exec "$@"', "sh", *SAMPLER, "chain.csv", ENDLESS]
     assert watch(capfd, "chain.csv", *EASY, "--", *command)[0] == 0
     assert_sampler_is_gone()

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import bwald_stream as bw
-from bwald_stream._core.accumulators.chain import KINDS, Summary
-from bwald_stream._core.accumulators.holds import Holds
-from bwald_stream._core.accumulators.thinned import Thinned
+from bwald_stream._accumulators.chain import KINDS, Summary
+from bwald_stream._accumulators.thinned import Thinned
+from bwald_stream._accumulators.transitions import Holds
 
 STEPS = 5_000
 SETTINGS = [(1, {"log_likelihood": True}), (4, {"nse": "paper"}), (1, {"control_variates": True})]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bwald_stream._core.inference import margins
+from bwald_stream._stats.quantiles import grids, hill, l_skewness, valleys
 from feeding import codes, result_of
 
 LEVELS = (np.arange(4_000) + 0.5) / 4_000
@@ -12,21 +12,21 @@ LEVELS = (np.arange(4_000) + 0.5) / 4_000
 
 def test_an_exponential_has_an_l_skewness_of_a_third():
     ordered = 7 + 3 * stats.expon.ppf(LEVELS)[np.newaxis]
-    assert margins.l_skewness(ordered) == pytest.approx(1 / 3, abs=1e-3)
+    assert l_skewness(ordered) == pytest.approx(1 / 3, abs=1e-3)
 
 
 def test_hill_s_estimate_is_the_inverse_of_a_pareto_s_exponent():
-    assert margins.hill(5 * stats.pareto.ppf(LEVELS, 2), 0.1) == pytest.approx(1 / 2, rel=1e-3)
+    assert hill(5 * stats.pareto.ppf(LEVELS, 2), 0.1) == pytest.approx(1 / 2, rel=1e-3)
 
 
 def test_a_grid_is_found_far_from_zero():
-    counts, steps = margins.grids(2.0**40 + np.array([[0, 0, 0.5, 0.5, 2]]))
+    counts, steps = grids(2.0**40 + np.array([[0, 0, 0.5, 0.5, 2]]))
     assert (counts[0], steps[0]) == (3, 0.5)
 
 
 def test_a_valley_has_its_depth_and_its_place():
     ordered = np.r_[0:100, 100:200:5, 200:300].astype(float)[np.newaxis]
-    depths, places = margins.valleys(ordered, 20, floor=np.zeros(1))
+    depths, places = valleys(ordered, 20, floor=np.zeros(1))
     assert (depths[0], places[0]) == (5, 150)
 
 

@@ -9,7 +9,7 @@ import pytest
 import bwald_stream as bw
 import models
 import synthetic
-from bwald_stream._core.inference.reading import Depth
+from bwald_stream._analysis.cache import Depth
 from feeding import ANY_NSE, codes, message
 from robust_oracles import robust_nse, robust_wald, sandwich_cov
 

@@ -11,7 +11,7 @@ import bwald_stream as bw
 import models
 import robustness
 import synthetic
-from bwald_stream._core.inference.reading import Depth
+from bwald_stream._analysis.cache import Depth
 from feeding import generators
 from robust_oracles import robust_wald
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 import bwald_stream as bw
 import oracles
-from bwald_stream._core.inference.reading import Depth
-from bwald_stream._core.inference.series import block_sums
+from bwald_stream._analysis.cache import Depth
+from bwald_stream._stats.nse import block_sums
 from feeding import ANY_NSE, codes, fed, feed_lanes, generators, message, result_of
 from stop_oracles import Chain
 from synthetic import ar

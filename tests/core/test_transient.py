@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bwald_stream as bw
-from bwald_stream._core.inference.reading import Depth
-from bwald_stream._core.inference.transient import find_transient
+from bwald_stream._analysis.cache import Depth
+from bwald_stream._stats.burn_in import find_transient
 from feeding import codes, feed_lanes, generators, result_of
 from stop_oracles import burn_in_ends
 from synthetic import ar

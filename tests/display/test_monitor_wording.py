@@ -72,7 +72,9 @@ def test_many_tests_share_one_panel(rng, screen):
     ]
 
 
-@pytest.mark.parametrize(("module", "is_ours"), [("bwald_stream._core.new", True), ("user", False)])
+@pytest.mark.parametrize(
+    ("module", "is_ours"), [("bwald_stream._stats.new", True), ("user", False)]
+)
 def test_it_says_that_it_compiles_its_own_kernels_but_not_at_the_end(module, is_ours):
     def kernel():
         return 1

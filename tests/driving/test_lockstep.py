@@ -6,7 +6,7 @@ import pytest
 import bwald_stream as bw
 from adapter_checks import assert_tests_exactly, hears_ctrl_c, press_ctrl_c, stopping_stream
 from bwald_stream._draws.chunk import Chunk
-from bwald_stream._driving.pace import Lockstep, feed_round
+from bwald_stream._driving.run import Lockstep, feed_round
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.operations import rehearse
 

@@ -8,9 +8,9 @@ import pytest
 import bwald_stream as bw
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._driving.finished import directions_for
-from bwald_stream._files.formats import read_file
-from bwald_stream._files.request import Request
-from bwald_stream._files.source import Source
+from bwald_stream._io.files import read_file
+from bwald_stream._io.request import Request
+from bwald_stream._io.source import Source
 from chain_files import ADAPTATION, assert_used, stan_head, write
 
 xr = pytest.importorskip("xarray")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from bwald_stream._files.text.decimals import to_floats
+from bwald_stream._io.numerals import to_floats
 
 
 @pytest.mark.parametrize("spelling", [".1g", ".6g", ".8g", ".15g", ".16g", ".17g", "+.7E", ".9f"])

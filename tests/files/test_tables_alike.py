@@ -7,9 +7,9 @@ import pytest
 import bwald_stream as bw
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._driving.finished import directions_for
-from bwald_stream._files.formats import read_file
-from bwald_stream._files.request import Request
-from bwald_stream._files.source import Source
+from bwald_stream._io.files import read_file
+from bwald_stream._io.request import Request
+from bwald_stream._io.source import Source
 from chain_files import NULL, assert_used, make_draws
 
 polars = pytest.importorskip("polars")
@@ -282,8 +282,8 @@ REARRANGED = {
 
 @pytest.mark.parametrize("rearrange", REARRANGED.values(), ids=REARRANGED)
 def test_a_file_read_in_stretches_gives_what_it_gives_whole(tmp_path, monkeypatch, rearrange):
-    monkeypatch.setattr("bwald_stream._files.source.CHUNK_BYTES", 1500)
-    monkeypatch.setattr("bwald_stream._files.text.table._SMALL_BYTES", 0)
+    monkeypatch.setattr("bwald_stream._io.source.CHUNK_BYTES", 1500)
+    monkeypatch.setattr("bwald_stream._io.table._SMALL_BYTES", 0)
     rearrange(TABLE).to_csv(tmp_path / "table", index=False)
     assert_chains(bw.feed_files(tmp_path / "table", bw.WaldStream(NULL)))
     TABLE.drop(columns="chain").to_csv(tmp_path / "table", index=False)

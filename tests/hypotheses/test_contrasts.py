@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bwald_stream import Hypothesis
+from bwald_stream._draws.batch import as_batch
 from bwald_stream._draws.chunk import Layout
 from bwald_stream._draws.names import Namespace
-from bwald_stream._draws.values import as_batch
 from bwald_stream._hypothesis.hypothesis import as_hypothesis
 
 NAMES = ["a", "b", "c"]

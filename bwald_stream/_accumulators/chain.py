@@ -1,0 +1,281 @@
+"""All that is kept about one chain or ensemble, and what remains of several after a burn-in."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar, cast
+
+import numpy as np
+
+from bwald_stream._draws.chunk import ChainName
+from bwald_stream._support.jit import Floats, Integers
+
+from .base import Accumulator, Arrays, Design, Extras, Steps, block_length, fill
+from .cross_moments import LikelihoodSums
+from .newey_west import NeweyWest
+from .thinned import ContrastSample, ControlSample, ParameterSample
+from .transitions import Divergences, Holds
+from .welford import BLOCKS, BlockTable, WalkerBlocks
+
+# All that is kept about one chain or one ensemble.
+
+KINDS: tuple[type[Accumulator], ...] = (
+    BlockTable,
+    WalkerBlocks,
+    NeweyWest,
+    Holds,
+    ContrastSample,
+    ParameterSample,
+    Divergences,
+    LikelihoodSums,
+    ControlSample,
+)
+
+_DRAWS_IN_BATCH = 2_048
+
+Kind = TypeVar("Kind", bound=Accumulator)
+Accumulators = dict[type[Accumulator], Accumulator]
+
+
+def batch_length(walkers: int) -> int:
+    return min(BLOCKS, 1 << max(0, (_DRAWS_IN_BATCH // walkers).bit_length() - 1))
+
+
+class Chain:
+    """The accumulators of one chain, behind a small buffer of recent contrasts.
+
+    Steps wait in ``pending`` until a whole batch can be absorbed at once, which is far
+    cheaper than updating moments draw by draw.
+
+    Attributes
+    ----------
+    steps : int
+        Steps since the fixed burn-in ended, so negative during it. Step ``t`` waits at
+        place ``t % batch``, and so the burn-in ends exactly where a batch does.
+    stat_names : set of str
+        The keys of the last ``stats`` that were checked, which need no second look.
+    """
+
+    __slots__ = (
+        "accumulators",
+        "batch",
+        "is_ensemble",
+        "parameters",
+        "pending",
+        "stat_names",
+        "steps",
+        "thinned",
+        "walkers",
+    )
+
+    def __init__(self, design: Design, burn_in: int) -> None:
+        self.is_ensemble, self.walkers = design.is_ensemble, design.walkers
+        self.batch = design.batch
+        self.steps = -burn_in
+        self.pending = np.zeros((design.df, self.batch * self.walkers))
+        self.stat_names: frozenset[str] = frozenset()
+        self._hold(filter(None, (kind.start(design) for kind in KINDS)))
+
+    @property
+    def absorbed(self) -> int:
+        """The steps that have left the buffer."""
+        return max(self.steps, 0) // self.batch * self.batch
+
+    @property
+    def last(self) -> Floats:
+        """The contrasts of the latest step, of shape (df, walkers)."""
+        place = (self.steps - 1) % self.batch
+        return self.pending[:, place * self.walkers : (place + 1) * self.walkers]
+
+    def append(self, contrasts: Floats, start: int, stop: int, extras: Extras) -> None:
+        """Take in steps ``start`` to ``stop`` of an array of shape (df, steps * walkers)."""
+        batch, walkers = self.batch, self.walkers
+        if self.steps < 0:
+            burnt = min(stop - start, -self.steps)
+            self.steps, start = self.steps + burnt, start + burnt
+        if start < stop:
+            steps = Steps(self.steps, stop - start, contrasts, start, extras)
+            for accumulator in self.accumulators.values():
+                if not accumulator.is_buffered:
+                    accumulator.absorb(steps)
+        while start < stop:
+            waiting = self.steps % batch
+            if not waiting and stop - start >= batch:
+                take = (stop - start) // batch * batch
+                self._flush(Steps(self.steps, take, contrasts, start))
+            else:
+                take = min(stop - start, batch - waiting)
+                place = slice(waiting * walkers, (waiting + take) * walkers)
+                self.pending[:, place] = contrasts[:, start * walkers : (start + take) * walkers]
+                if waiting + take == batch:
+                    self._flush(Steps(self.steps - waiting, batch, self.pending, 0))
+                else:
+                    self.steps += take
+            start += take
+        self.last[...] = contrasts[:, (stop - 1) * walkers : stop * walkers]
+
+    def count_staged(self) -> None:
+        """Count a step that was written straight into the buffer, and absorb a full one."""
+        steps = self.steps + 1
+        if steps > 0 and not steps % self.batch:
+            self._flush(Steps(steps - self.batch, self.batch, self.pending, 0))
+        else:
+            self.steps = steps
+
+    def copy(self) -> Chain:
+        twin = copy.copy(self)
+        twin.pending = self.pending.copy()
+        twin._hold(accumulator.copy() for accumulator in self.accumulators.values())
+        return twin
+
+    def pack(self) -> Arrays:
+        arrays = {"pending": self._waiting(), "last": self.last}
+        for kind, accumulator in self.accumulators.items():
+            arrays |= {f"{kind.name}/{key}": array for key, array in accumulator.pack().items()}
+        return arrays
+
+    def unpack(self, arrays: Arrays, steps: int) -> None:
+        self.steps = steps
+        self.last[...] = arrays["last"]
+        fill({"pending": self._waiting()}, arrays)
+        for kind, accumulator in self.accumulators.items():
+            prefix = f"{kind.name}/"
+            own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
+            accumulator.unpack(own, self.absorbed if kind.is_buffered else max(steps, 0))
+
+    def _waiting(self) -> Floats:
+        return self.pending[:, : (max(self.steps, 0) - self.absorbed) * self.walkers]
+
+    def _hold(self, accumulators: Iterable[Accumulator]) -> None:
+        self.accumulators: Accumulators = {type(each): each for each in accumulators}
+        # The quick way in writes to these.
+        self.thinned = cast(ContrastSample, self.accumulators[ContrastSample])
+        self.parameters = cast(ParameterSample, self.accumulators[ParameterSample])
+
+    def _flush(self, steps: Steps) -> None:
+        try:
+            _absorb_buffered(self.accumulators, steps)
+            self.steps = steps.first + steps.length
+        except KeyboardInterrupt:  # finish first, or the accumulators would disagree
+            _absorb_buffered(self.accumulators, steps)
+            self.steps = steps.first + steps.length
+            raise
+
+
+@dataclass(slots=True)
+class Summary:
+    """A chain's accumulators after ``steps`` steps, for inference to read at once."""
+
+    steps: int
+    walkers: int
+    accumulators: Accumulators
+
+    @classmethod
+    def of_tables(cls, chain: Chain) -> Summary:
+        """Leave out the pending steps, and so copy nothing."""
+        return cls(chain.absorbed, chain.walkers, chain.accumulators)
+
+    @classmethod
+    def of_all(cls, chain: Chain, kinds: Iterable[type[Accumulator]] = KINDS) -> Summary:
+        """Add the pending steps to copies of these kinds. Any other may lag behind."""
+        summary = cls(chain.steps, chain.walkers, chain.accumulators)
+        if summary.steps > 0 and (waiting := summary.steps % chain.batch):
+            own = chain.accumulators
+            copies = {kind: own[kind].copy() for kind in kinds if kind.is_buffered and kind in own}
+            _absorb_buffered(copies, Steps(summary.steps - waiting, waiting, chain.pending, 0))
+            summary.accumulators = own | copies
+        return summary
+
+    def __getitem__(self, kind: type[Kind]) -> Kind:
+        return cast(Kind, self.accumulators[kind])
+
+    def __contains__(self, kind: type[Accumulator]) -> bool:
+        return kind in self.accumulators
+
+
+def _absorb_buffered(accumulators: Accumulators, steps: Steps) -> None:
+    for accumulator in accumulators.values():
+        if accumulator.is_buffered:
+            accumulator.absorb(steps)
+
+
+# The blocks that remain of each chain once a burn-in is cut.
+
+
+class Window:
+    """The kept blocks of all chains, side by side.
+
+    One cut serves every chain, because a bias that they share shows only in their sum. It
+    takes at most half of the longest. A chain that ends before it is left out.
+
+    Attributes
+    ----------
+    cells : ndarray, shape (blocks, cell size)
+    bounds : ndarray
+        Chain c has ``cells[bounds[c]:bounds[c + 1]]``.
+    cut : int
+        The steps cut from each chain.
+    steps : int
+        The length of the longest chain, before the cut.
+    lengths : list of int
+        The steps in a block of each chain.
+    period : int
+        The longest of these. Cuts are multiples of it.
+    """
+
+    def __init__(self, chains: Mapping[ChainName, Summary], cut: int = 0) -> None:
+        self.steps = max(chain.steps for chain in chains.values())
+        self.period = block_length(self.steps, BLOCKS)
+        self.cut = min(-(-cut // self.period), self.steps // 2 // self.period) * self.period
+        self.names = [name for name, chain in chains.items() if chain.steps > self.cut]
+        self.chains = [chains[name] for name in self.names]
+        self.tables = [chain[BlockTable] for chain in self.chains]
+        self.lengths = [table.block_length for table in self.tables]
+        self.dropped = [self.cut] * len(self.chains)
+        parts = [
+            table.cells[self.cut // length : -(-chain.steps // length), 0]
+            for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True)
+        ]
+        self.cells = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self.counts = self.cells[:, 0].copy()
+        self.bounds = np.array([0, *itertools.accumulate(map(len, parts))], dtype=np.int64)
+
+    @property
+    def lanes(self) -> int:
+        """The number of plain chains and walkers."""
+        return sum(chain.walkers for chain in self.chains)
+
+    @property
+    def has_walkers(self) -> bool:
+        return any(WalkerBlocks in chain for chain in self.chains)
+
+    @property
+    def first_step(self) -> int:
+        """Where the `timeline` starts."""
+        return self.cut
+
+    def timeline(self, series: Floats) -> tuple[Floats, Floats]:
+        """Add the chains' series, and their counts, over each period of steps."""
+        if len(self.chains) == 1:
+            return series, self.counts
+        stacked = np.vstack([series, self.counts])
+        totals = np.zeros((len(stacked), -(-(self.steps - self.cut) // self.period)))
+        for number, length in enumerate(self.lengths):
+            own = stacked[:, self.bounds[number] : self.bounds[number + 1]]
+            if length < self.period:
+                own = np.add.reduceat(own, range(0, own.shape[1], self.period // length), axis=1)
+            totals[:, : own.shape[1]] += own
+        return totals[:-1], totals[-1]
+
+    def walker_cells(self, number: int) -> tuple[Floats, Integers] | None:
+        """Return an ensemble's coarse cells after the cut, walker by walker, with bounds."""
+        if WalkerBlocks not in self.chains[number]:
+            return None
+        table = self.chains[number][WalkerBlocks]
+        kept = table.filled[-(-self.dropped[number] // table.block_length) :]
+        blocks, walkers, size = kept.shape
+        cells = np.ascontiguousarray(kept.swapaxes(0, 1)).reshape(-1, size)
+        return cells, blocks * np.arange(walkers + 1)

@@ -1,0 +1,1 @@
+"""T, its errors and its problems, as a value that is built from the accumulators."""

@@ -1,1 +1,0 @@
-"""Fixed-size summaries of a chain of contrasts."""

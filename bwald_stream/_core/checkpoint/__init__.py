@@ -1,1 +1,0 @@
-"""A stream's state as a file. docs/checkpoints.md describes the format."""

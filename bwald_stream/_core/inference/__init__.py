@@ -1,1 +1,0 @@
-"""The statistic, its error and the diagnostics, as functions of accumulated state."""

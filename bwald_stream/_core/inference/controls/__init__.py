@@ -1,1 +1,0 @@
-"""Control variates: series with a known mean of zero, whose error is that of the moments."""

@@ -1,0 +1,229 @@
+"""Model."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bwald_stream._stats.long_run_variance import long_run_variance
+from bwald_stream._stats.wald import Fit
+from bwald_stream._support.jit import Floats
+
+from .problems import Problem
+from .sample import Evidence
+
+# What the data and the prior each do to the tested quantities.
+#
+# Raise the likelihood to a power (Kallioinen, Paananen, Bürkner and Vehtari, arXiv:2107.14054).
+# With L its logarithm and z a standardised quantity, z's mean moves at the rate Cov(z, L), and
+# its variance at the rate Cov(z^2, L). In a normal posterior the first is how far the prior
+# pulls z, and the second is minus the data's share of z's precision.
+#
+# The slopes of L on z and on z^2 / 2 say the same of a normal posterior, with less noise. Other
+# shapes mislead the two estimates in different ways, so the one that blames the prior less counts.
+
+_FEWEST_DRAWS = 100
+
+
+class Sensitivity(NamedTuple):
+    """Estimates for each of the `directions`, with their Monte Carlo errors.
+
+    Attributes
+    ----------
+    share : ndarray
+        The data's share of the precision.
+    pull : ndarray
+        How far the prior moves the mean, in posterior standard deviations.
+    other_parameters : ndarray
+        The effective number of other parameters: each adds a half to the variance of L.
+    """
+
+    share: Floats
+    share_error: Floats
+    pull: Floats
+    pull_error: Floats
+    other_parameters: Floats
+
+
+def directions(moments: Fit) -> Floats:
+    """Return rows that standardise each contrast, and last the combination that is tested."""
+    each = np.diag(moments.inverse_sd)
+    if len(each) == 1 or moments.wald < 1e-200:
+        return each
+    return np.vstack([each, moments.gradient / np.sqrt(moments.wald)])
+
+
+def describe_direction(direction: int, labels: tuple[str, ...]) -> str:
+    """Name one of the `directions`."""
+    is_contrast = direction < len(labels)
+    return repr(labels[direction]) if is_contrast else "a combination of the tested quantities"
+
+
+def sensitivity(evidence: Evidence) -> Sensitivity | None:
+    """Return None unless the thinned sample shows the posterior and its log-likelihood."""
+    sample, moments = evidence.sample, evidence.moments
+    is_settled = not evidence.has("drift", "stuck", "chains-disagree")
+    if not (is_settled and evidence.effective_draws >= _FEWEST_DRAWS):
+        return None
+    total = sample.values[-1]
+    known = np.flatnonzero(np.isfinite(total))
+    if len(known) < _FEWEST_DRAWS:
+        return None
+    total = total[known] - total[known].mean()
+    z = directions(moments) @ (sample.contrasts[:, known] - moments.mean[:, np.newaxis])
+    z -= z.mean(axis=1, keepdims=True)
+    if not (variance := z.var(axis=1)).all():
+        return None
+    z /= np.sqrt(variance)[:, np.newaxis]
+    square = z * z - 1
+    skew = (square * z).mean(axis=1, keepdims=True)
+    curve = square - skew * z  # uncorrelated with z
+    spread = (curve * curve).mean(axis=1, keepdims=True)
+    if spread.min() < 1e-6:
+        return None
+
+    # Each slope is the mean of L times one of these.
+    levers = np.array([z - skew * curve / spread, curve / spread])
+    linear, quadratic = (levers @ total / len(total))[..., np.newaxis]
+    residuals = total - linear * z - quadratic * square
+    bounds = known.searchsorted(sample.bounds)
+    variances = long_run_variance((levers * residuals).reshape(-1, len(total)), bounds)[0]
+    linear_error, quadratic_error = np.sqrt(variances).reshape(2, -1) / len(total)
+    shift, slope = z @ total / len(total), linear[:, 0]
+    # A curvature is a share in units of the posterior's variance, which all draws know best.
+    share = -2 * quadratic[:, 0] / variance
+    of_units = share * np.sqrt(2 / evidence.analysis.variance_ess)
+    return Sensitivity(
+        share=np.maximum(share, -square @ total / len(total)),
+        share_error=np.hypot(2 * quadratic_error / variance, of_units),
+        pull=-np.median([shift, slope, np.zeros(len(z))], axis=0),
+        pull_error=linear_error,
+        other_parameters=2 * residuals.var(axis=1),
+    )
+
+
+# A sandwich variance that differs from the posterior's, in a test that uses the latter.
+#
+# If the likelihood is right the two agree, by the equality that White (1982, Econometrica 50:1)
+# tests. They are compared for each tested quantity, for the combination that is tested and on
+# average, so the advice does not depend on how near the null the mean happens to lie.
+
+_MATTERS = 1.25  # a variance so much too small makes a test at 5% reject 8% of true nulls
+# Tail areas of a t, shared among the directions. A ratio that is high by chance rests on
+# a few large scores, which raise its error too, and one that is low lacks them. So the true
+# upper tail is far thinner than this, and the lower one far thicker.
+_CHANCE_ABOVE, _CHANCE_BELOW = 0.03, 0.0001
+
+
+def misspecified(evidence: Evidence) -> Problem | None:
+    analysis, robust = evidence.analysis, evidence.analysis.sandwich
+    if robust is None or math.isnan(robust.wald) or evidence.question.options.robust:
+        return None
+    if (data := sensitivity(evidence)) is None:
+        return None
+    clusters, df = robust.scores.shape[1], analysis.df
+    parts = (directions(evidence.moments) @ robust.scores) ** 2
+    # A prior, and fitting many parameters to few data, shrink the sandwich of a right model.
+    leverage = (1 + data.other_parameters) / clusters
+    least = np.clip(data.share - 2 * data.share_error, 0, 1) * np.maximum(1 - leverage, 0)
+    if df > 1:
+        average = (robust.scores * (evidence.moments.precision @ robust.scores)).mean(axis=0)
+        parts, least = np.vstack([parts, average]), np.append(least, least.min())
+
+    totals = parts.sum(axis=1)
+    of_data = clusters * parts.var(axis=1) / totals**2
+    error = np.sqrt(of_data + 2 / analysis.variance_ess + 4 * robust.slope_variance)
+    chances = np.array([[_CHANCE_ABOVE], [_CHANCE_BELOW]]) / len(parts)
+    above, below = np.minimum(1 / _MATTERS, np.exp(special.stdtrit(clusters - 1, chances) * error))
+    excess = np.maximum((totals - robust.noise_ratio) * above, least / totals * below)
+    if excess[worst := int(excess.argmax())] <= 1:
+        return None
+    quantity = describe_direction(worst, evidence.question.labels)
+    if df > 1 and worst == len(parts) - 1:
+        quantity = "the tested quantities, on average,"
+    return Problem(
+        "misspecified",
+        f"the sandwich variance of {quantity} is {totals[worst]:.2g} times the posterior's, so "
+        f"the likelihood seems to be wrong: T is {df + analysis.wald:,.2f}, and the robust T "
+        f"{df + robust.wald:,.2f}; use robust=True, or a model that fits the data's spread",
+        is_advice=True,
+    )
+
+
+# A prior that supplies much of the precision, or moves the mean.
+#
+# T has its chi-squared limit only where the data outweigh the prior.
+
+_LEAST_SHARE = 0.75  # of the precision, from the data
+_MOST_PULL = 0.5  # posterior standard deviations
+_CHANCE = 0.001  # that Monte Carlo error alone passes a bar, in any direction
+_REMEDY = (
+    ", so T weighs the prior's evidence too, and its p-value does not have the stated error "
+    "rate; test again under a wider prior, or report the posterior and not a p-value"
+)
+_IF_HIERARCHICAL = ". Random effects count as prior unless log_likelihood integrates them out"
+
+
+def prior_matters(evidence: Evidence) -> Problem | None:
+    observations = evidence.question.binding.observations
+    if not observations or (found := sensitivity(evidence)) is None:
+        return None
+    errors = -special.ndtri(_CHANCE / len(found.share))
+    # Under a flat prior the mean still lies off the mode, as a variance's does by this much.
+    skew = found.other_parameters / np.sqrt(2 * observations)
+    is_tight = found.share < np.minimum(_LEAST_SHARE, 1 - errors * found.share_error)
+    is_pulled = np.abs(found.pull) - skew > np.maximum(_MOST_PULL, errors * found.pull_error)
+    if is_tight.any():
+        worst = int(np.where(is_tight, found.share, np.inf).argmin())
+    elif is_pulled.any():
+        worst = int(np.abs(is_pulled * found.pull).argmax())
+    else:
+        return None
+    quantity, effects = describe_direction(worst, evidence.question.labels), []
+    if is_tight[worst]:
+        share = min(1 - found.share[worst], 1)
+        effects.append(f"supplies about {share:.0%} of the precision of {quantity}")
+    if is_pulled[worst]:
+        pull, whose = found.pull[worst], "its mean" if effects else f"the mean of {quantity}"
+        effects.append(f"pulls {whose} {'up' if pull > 0 else 'down'} by {abs(pull):.1f} sd")
+    has_others = evidence.question.binding.watched.untested > 0
+    text = f"the prior {' and '.join(effects)}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
+    return Problem("prior-matters", text, is_advice=True)
+
+
+# Too few clusters for the chi-squared limit of the robust statistic.
+#
+# Were the n clusters alike and their scores normal, W would follow Hotelling's T-squared, which
+# is m (n - 1) / (n - m) times an F variable with m and n - m degrees of freedom.
+
+_FEWEST = 30
+_LEVEL, _HIGHEST_SIZE = 0.05, 0.10  # many restrictions need more clusters than the fewest
+
+
+def few_clusters(evidence: Evidence) -> Problem | None:
+    analysis, binding = evidence.analysis, evidence.question.binding
+    if not evidence.question.options.robust:
+        return None
+    count, df = binding.clusters, analysis.df
+    if count >= _FEWEST and _tail(special.chdtri(df, _LEVEL), df, count) <= _HIGHEST_SIZE:
+        return None
+    unit = "observations" if count == binding.observations else "clusters"
+    remedy = "confirm a rejection with a wild bootstrap"
+    if not math.isnan(analysis.wald):
+        pvalue = _tail(analysis.wald, df, count)
+        if analysis.side:
+            pvalue = pvalue / 2 if analysis.sign > 0 else 1 - pvalue / 2
+        remedy = f"allowing for their number gives p = {pvalue:#.2g}, which may still be too small"
+    return Problem(
+        "few-clusters",
+        f"{count:,} {unit} are few for a robust test of {df} restriction{'s' * (df > 1)}, which "
+        f"then rejects true nulls too often; {remedy}",
+        is_advice=True,
+    )
+
+
+def _tail(wald: float, df: int, clusters: int) -> float:
+    return float(special.fdtrc(df, clusters - df, wald * (clusters - df) / (df * (clusters - 1))))

@@ -1,0 +1,193 @@
+"""Sample."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bwald_stream._accumulators.chain import Window
+from bwald_stream._accumulators.thinned import ContrastSample, ParameterSample
+from bwald_stream._accumulators.welford import cell_of
+from bwald_stream._specification.question import Question
+from bwald_stream._stats.quantiles import grids
+from bwald_stream._stats.wald import Fit, fit
+from bwald_stream._support.jit import Floats, Integers
+
+if TYPE_CHECKING:
+    from bwald_stream._analysis.analysis import Analysis
+
+# What a group's tests have found in the sample of parameters that they share.
+
+Finding = TypeVar("Finding")
+_MOST_FINDINGS = 256
+
+
+class SharedFindings:
+    """A cache, which knows a sample by its arrays and keeps none of them alive."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, tuple[list[weakref.ref[Floats]], Any]] = {}
+
+    def get(self, arrays: Sequence[Floats], key: Hashable, find: Callable[[], Finding]) -> Finding:
+        key = key, *map(id, arrays)
+        entry = self._entries.get(key)
+        if entry is None or any(reference() is None for reference in entry[0]):  # an id used again
+            if len(self._entries) >= _MOST_FINDINGS:
+                self._entries.clear()
+            entry = self._entries[key] = list(map(weakref.ref, arrays)), find()
+        finding: Finding = entry[1]
+        return finding
+
+
+# The thinned steps that remain of all chains once a burn-in is cut.
+
+# In a long run the sample grows by so many steps at once, so that its findings last.
+_LONG_STRIDE, _GRAIN = 64, 16
+
+
+class Sample:
+    """Every ``stride``-th kept step of each lane, that is, of each plain chain and each walker.
+
+    Attributes
+    ----------
+    values : ndarray, shape (quantities, draws)
+        Lane after lane, in the rows of a `ContrastSample`.
+    bounds : ndarray
+        Lane k has ``values[:, bounds[k]:bounds[k + 1]]``.
+    steps : ndarray
+        The step that each draw comes from.
+    is_partial : bool
+        Whether steps are missing, since they came from a checkpoint that had no sample.
+    """
+
+    def __init__(self, window: Window, question: Question) -> None:
+        self.question, self.key = question, self.key_of(window)
+        self.stride, ends = self.key[0], self.key[-len(window.chains) :]
+        self.is_partial = False
+        parts, steps, lengths = [], [], [0]
+        self._parameters: list[tuple[Floats, Integers | slice]] = []
+        self._arrays = [chain[ParameterSample].values for chain in window.chains]
+        for chain, dropped, end in zip(window.chains, window.dropped, ends, strict=True):
+            span = dropped, min(chain.steps, end * self.stride), self.stride
+            kept, places = chain[ContrastSample].kept(*span), slice(None)
+            known = np.flatnonzero(~np.isnan(kept[0, :, 0]))
+            if len(known) < kept.shape[1]:
+                self.is_partial, kept, places = True, kept[:, known], known  # type: ignore[assignment]
+            parts.append(_by_lane(kept))
+            self._parameters.append((chain[ParameterSample].kept(*span), places))
+            steps += [(known + -(-dropped // self.stride)) * self.stride] * kept.shape[2]
+            lengths += [len(known)] * kept.shape[2] * bool(len(known))
+        self.values: Floats = np.concatenate(parts, axis=1)
+        self.steps: Integers = np.concatenate(steps)
+        self.bounds: Integers = np.cumsum(lengths, dtype=np.int64)
+        self._findings: dict[Callable[..., Any], tuple[tuple[Any, ...], Any]] = {}
+
+    @staticmethod
+    def key_of(window: Window) -> tuple[int, ...]:
+        """Return what is equal for two windows of one run that have the same sample."""
+        stride = max(chain[ContrastSample].stride for chain in window.chains)
+        starts = [-(-dropped // stride) for dropped in window.dropped]
+        ends = [-(-chain.steps // stride) for chain in window.chains]
+        if stride >= _LONG_STRIDE:
+            ends = [end - end % _GRAIN * (end > _GRAIN**2) for end in ends]
+        return stride, *starts, *ends
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def contrasts(self) -> Floats:
+        return self.values[: len(self.question.labels)]
+
+    def parameters(self, rows: Integers | list[int]) -> Floats:
+        """Gather some rows of the `ParameterSample`. All are too many to keep for each test."""
+        parts = [_by_lane(kept[rows][:, places]) for kept, places in self._parameters]
+        return np.concatenate(parts, axis=1)
+
+    @property
+    def lp(self) -> Floats:
+        return self.parameters([-1]).ravel()
+
+    @cached_property
+    def ordered(self) -> Floats:
+        """Each contrast's values, sorted."""
+        return np.sort(self.contrasts, axis=1)
+
+    @cached_property
+    def quartiles(self) -> Floats:
+        return quantiles(self.ordered, [0.25, 0.5, 0.75])
+
+    @cached_property
+    def moments(self) -> Fit:
+        """Those of the sample's own contrasts."""
+        mean = self.contrasts.mean(axis=1)
+        centred = self.contrasts - mean[:, np.newaxis]
+        cell = cell_of(len(self), mean, centred @ centred.T / len(self))
+        return fit(cell[np.newaxis], self.question.binding.contrasts.constants)
+
+    @cached_property
+    def grids(self) -> tuple[Integers, Floats]:
+        """Each contrast's count of distinct values, and the least step between two."""
+        return grids(self.ordered)
+
+    @cached_property
+    def arrivals(self) -> NDArray[np.bool_]:
+        """Where each contrast differs from the draw before it in the same lane."""
+        moved = np.zeros(self.contrasts.shape, dtype=np.bool_)
+        np.not_equal(self.contrasts[:, 1:], self.contrasts[:, :-1], out=moved[:, 1:])
+        moved[:, self.bounds[:-1]] = False
+        return moved
+
+    def once(self, examine: Callable[..., Finding], *given: Any) -> Finding:
+        """Return ``examine(self, *given)``, which is kept while the sample and those stand."""
+        if examine not in self._findings or self._findings[examine][0] != given:
+            self._findings[examine] = given, examine(self, *given)
+        finding: Finding = self._findings[examine][1]
+        return finding
+
+    def shared(self, examine: Callable[..., Finding], *given: Any) -> Finding:
+        """Do as `once` does, for a finding about the parameters that suits any test of them."""
+        if (findings := self.question.findings) is None:
+            return self.once(examine, *given)
+        key = examine, given, self.key, self.question.waits_for_others
+        return findings.get(self._arrays, key, lambda: examine(self, *given))
+
+
+def _by_lane(kept: Floats) -> Floats:
+    quantities, steps, walkers = kept.shape
+    return kept.swapaxes(1, 2).reshape(quantities, steps * walkers)
+
+
+def quantiles(ordered: Floats, levels: Any) -> Floats:
+    """Interpolate as ``np.quantile`` does, in rows that are sorted already."""
+    places = np.asarray(levels) * (ordered.shape[1] - 1)
+    below = places.astype(np.int64)
+    lower, upper = ordered[:, below], ordered[:, np.minimum(below + 1, ordered.shape[1] - 1)]
+    found: Floats = lower + (places - below) * (upper - lower)
+    return found
+
+
+# What every check is given.
+
+
+class Evidence(NamedTuple):
+    """The kept draws, and the analysis with the problems found so far."""
+
+    question: Question
+    analysis: Analysis
+    window: Window
+    moments: Fit
+    sample: Sample
+
+    def has(self, *codes: str) -> bool:
+        return any(problem.code in codes for problem in self.analysis.problems)
+
+    @property
+    def effective_draws(self) -> float:
+        """About how many independent draws of the contrasts the sample is worth, or NaN."""
+        return min(self.analysis.ess, self.analysis.variance_ess, len(self.sample))

@@ -1,1 +1,0 @@
-"""Read the files that samplers write, one module for each format."""

@@ -1,8 +1,0 @@
-"""Read chains from text.
-
-Text flows through generators, so one reader serves finished and growing files alike::
-
-    source, growing -> decoding -> lines -> schema -> stan | coda | table -> cells -> chunks
-
-When a growing file has nothing new, each stage passes on an empty item and keeps its place.
-"""

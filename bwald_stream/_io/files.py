@@ -1,0 +1,195 @@
+"""Feed a test from finished chain files, each through the reader of its format."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Literal, Protocol, TypeVar
+
+from bwald_stream._draws.chunk import Chunk
+from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
+from bwald_stream._driving.run import conclude
+from bwald_stream._stream.operations import check_now, members, steps_fed, transaction
+from bwald_stream._stream.target import Outcome, Target, keep_findings
+
+from . import hdf5, matlab, numpy, parquet, posteriordb, stata
+from .coda import index_paths, is_index
+from .lines import ZIP_SIGNATURE, zip_members
+from .request import Request, RereadError
+from .source import Head, Source, refuse_repeats
+from .text import read_text
+
+# The formats that are read, and how a file finds its reader.
+
+_HEAD_BYTES = 256
+
+
+class Format(Protocol):
+    """A module that reads one kind of finished file. Whatever none recognises is text."""
+
+    def recognises(self, head: Head) -> bool:
+        """Tell from the start of a file."""
+
+    def read(self, source: Source, request: Request) -> Iterator[Chunk]:
+        """Yield its draws, most simply through `Request.chunks_of`."""
+
+
+FORMATS: tuple[Format, ...] = (hdf5, matlab, numpy, parquet, posteriordb, stata)
+
+
+def read_file(source: Source, request: Request) -> Iterator[Chunk]:
+    """Yield the chunks of a finished file. A lone chain is called ``""``."""
+    with source.blamed():
+        if source.is_regular:  # a look would drain a pipe
+            head = _head(source)
+            for candidate in FORMATS:
+                if candidate.recognises(head):
+                    yield from candidate.read(source, request)
+                    return
+        for chunks in read_text(source, request):
+            yield from chunks or ()
+
+
+def _head(source: Source) -> Head:
+    with source.open() as file:
+        start = file.read(_HEAD_BYTES)
+    return Head(source, start, zip_members(source) if start.startswith(ZIP_SIGNATURE) else [])
+
+
+# Feed a test from finished chain files.
+
+Returned = TypeVar("Returned")
+
+
+def feed_files(
+    paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    stream: Target[Outcome],
+    *,
+    weights: str = "auto",
+    encoding: str | None = None,
+    group: str | None = None,
+    chain: str | None = None,
+    layout: Literal["draws", "chains", "ensemble"] | None = None,
+) -> Outcome:
+    """Feed a stream every draw in some chain files, less any saved warm-up.
+
+    Stan CSV, CODA, plain tables, NumPy's and MATLAB's files and posteriordb's JSON are
+    recognised by their content. So are emcee's HDF5, ArviZ's netCDF, Parquet and Stata's
+    files, which need the ``files`` extra. Text may be compressed, and is read in fixed memory.
+    See "Formats" in docs/command.md.
+
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        Each file is one chain, or several if it says so. ``"-"`` is standard input.
+    stream : WaldStream or WaldGroup
+        It takes its names from the files. Names of its own serve for files that have none.
+    weights : str, default "auto"
+        The column of a plain table that says how many draws each row stands for.
+        ``"auto"`` finds it by its name, and ``"none"`` says that there is none.
+    encoding : str, optional
+        The encoding of text without a byte-order mark. The default is UTF-8, or failing
+        that Windows-1252.
+    group : str, optional
+        The group of an HDF5 or netCDF file. The default is ``posterior``, or emcee's only run.
+        In an ``.npz`` or ``.mat`` file, the array that holds the draws.
+    chain : str, optional
+        The column of a table that separates its chains, if its name does not show that.
+    layout : {"draws", "chains", "ensemble"}, optional
+        What an array's leading axes mean, as in `wald_test`. In a table, ``"ensemble"`` says
+        that the chains are walkers, or that the walkers take turns in its rows.
+
+    Returns
+    -------
+    WaldResult, or for a group a dict of them
+
+    Raises
+    ------
+    ValueError
+        If a file is no chain, or a tested value is no number. The stream is left as it was.
+    OSError
+        If a file cannot be read.
+
+    Warns
+    -----
+    UserWarning
+        If a line was left out, or something doubtful was taken one way.
+
+    Examples
+    --------
+    >>> result = feed_files(["chain1.csv", "chain2.csv"], WaldStream("alpha1 + beta1 = 1"))
+    """
+    request = Request(
+        stream, weights=weights, encoding=encoding, group=group, chain=chain, layout=layout
+    )
+    names = [os.fspath(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    feed_all(names, request, BurnInShare())
+    return conclude(stream, END_OF_DRAWS)
+
+
+def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
+    """Feed every file or none."""
+    stream = request.stream
+    _refuse_known(_sources(names), {str(c) for test in members(stream) for c in steps_fed(test)})
+
+    def feed(sources: list[Source]) -> None:
+        cuts = copy.deepcopy(share)
+        with transaction(stream):
+            for source in sources:
+                for chunk in read_file(source, request):
+                    request.feed(source, cuts.trimmed(chunk, source.chain_name(chunk.chain)))
+            keep_findings(stream, request.directions.findings)
+
+    _at_any_size(feed, names, request)
+    check_now(stream)
+
+
+def measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:
+    """Find what that share of each chain is. Nothing is fed."""
+
+    def measure(sources: list[Source]) -> BurnInShare:
+        chunks = (
+            replace(chunk, chain=source.chain_name(chunk.chain))
+            for source in sources
+            for chunk in read_file(source, request)
+        )
+        return BurnInShare(share, chunks)
+
+    return _at_any_size(measure, names, request)
+
+
+def _at_any_size(
+    read: Callable[[list[Source]], Returned], names: list[str], request: Request
+) -> Returned:
+    """Before refusing a large table for its later rows, read it whole, as a small one would be."""
+    try:
+        return read(_sources(names))
+    except RereadError:
+        if not all(map(os.path.isfile, names)):  # a pipe can be read only once
+            raise
+    request.start_over()
+    return read(_sources(names))
+
+
+def _sources(names: list[str]) -> list[Source]:
+    if not names:
+        raise ValueError("no files are given")
+    refuse_repeats(names)
+    return matlab.join_parts(list(map(Source.finished, _without_coda_indexes(names))))
+
+
+def _without_coda_indexes(names: list[str]) -> list[str]:
+    """Drop the index that a pattern such as ``CODA*`` catches along with its chains."""
+    indexes = {str(path).lower() for name in names for path in index_paths(Path(name))}
+    return [n for n in names if not (str(Path(n)).lower() in indexes and is_index(Path(n)))]
+
+
+def _refuse_known(sources: list[Source], chains: set[str]) -> None:
+    files = chains | {chain[:at] for chain in chains for at, c in enumerate(chain) if c == ":"}
+    for source in sources:
+        if source.chain_name("") in files:
+            raise source.error("the stream has its draws already")

@@ -1,1 +1,0 @@
-"""A result in words and tables: for a terminal, a notebook, Markdown, LaTeX and pandas."""

@@ -1,0 +1,1 @@
+"""Results, and all the ways to show them."""

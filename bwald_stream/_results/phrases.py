@@ -1,0 +1,107 @@
+"""What a result says, phrase by phrase. The tables, the monitor and the plots share these."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from bwald_stream._support import formats
+from bwald_stream._support.formats import counted
+
+if TYPE_CHECKING:
+    from .result import WaldResult
+
+# No stop waits for these, since more draws would not help; but they undo the p-value.
+_UNDERMINING = ("not-normal", "misspecified", "prior-matters", "heavy-tails", "divergences")
+_UNDERMINING_A_REJECTION = ("few-clusters",)
+
+
+def title(label: object, result: WaldResult) -> str:
+    """Name a group's member by its label and its hypothesis, unless the two say the same."""
+    is_redundant = "".join(str(label).split()) in ("", "".join(result.hypothesis.split()))
+    text = result.hypothesis if is_redundant else f"{label}: {result.hypothesis}"
+    variant = [result.alternative] * (result.alternative != "two-sided")
+    variant += ["clustered" if result.clustered else "robust"] * result.robust
+    return formats.printable(f"{text} ({', '.join(variant)})" if variant else text)
+
+
+def pvalue(result: WaldResult) -> str:
+    return formats.probabilities(result.pvalue, *result.pvalue_range)[0]
+
+
+def pvalue_clause(result: WaldResult) -> str:
+    return f"p = {pvalue(result)}".replace("= <", "<")
+
+
+def pvalue_with_range(result: WaldResult) -> str:
+    value, low, high = formats.probabilities(result.pvalue, *result.pvalue_range)
+    if low == high:
+        return value
+    ends = f"up to {high}" if low.startswith("<") else f"{low} to {high}"
+    return f"{value} (the NSE allows {ends})"
+
+
+def doubts(result: WaldResult) -> list[str]:
+    """List the codes of the advice that makes the verdict unreliable."""
+    undermining = _UNDERMINING + _UNDERMINING_A_REJECTION * result.reject
+    codes = (p.code for p in result.problems if p.is_advice and p.code in undermining)
+    return list(dict.fromkeys(codes))
+
+
+def verdict(result: WaldResult, *, is_brief: bool = False) -> str:
+    if math.isnan(result.statistic):
+        return "none yet"
+    caveats = []
+    if any(problem.blocks_stop for problem in result.problems):
+        caveats.append("provisional")
+    elif is_close(result):
+        caveats.append("close" if is_brief else "by less than 2 NSE")
+    if codes := doubts(result):
+        caveats.append("unreliable" if is_brief else f"unreliable: {', '.join(codes)}")
+    text = "reject" if result.reject else "do not reject"
+    if not is_brief:
+        text += f" at the {formats.percent(result.alpha)} level"
+    return f"{text} ({'; '.join(caveats)})" if caveats else text
+
+
+def is_close(result: WaldResult) -> bool:
+    wald = -result.wald if is_on_other_side(result) else result.wald
+    return abs(wald - (result.critical_value - result.df)) < 2 * result.nse
+
+
+def is_on_other_side(result: WaldResult) -> bool:
+    """Tell whether the mean lies where a one-sided test does not look, so that T cannot reject."""
+    return result.alternative != "two-sided" and result.pvalue > 0.5
+
+
+def alternative(result: WaldResult) -> str:
+    """Write a one-sided alternative as an inequality."""
+    if not result.estimates:
+        return f"{result.alternative} (one-sided)"
+    sign, (estimate,) = ">" if result.alternative == "greater" else "<", result.estimates
+    other_side = "; the mean is on the other side" * is_on_other_side(result)
+    return f"{estimate.label} {sign} {estimate.null:z.12g} (one-sided{other_side})"
+
+
+def covariance(result: WaldResult) -> str:
+    unit = "cluster" if result.clustered else "observation"
+    return "robust (sandwich)" + f", from {counted(result.clusters, unit)}" * bool(result.clusters)
+
+
+def draws(result: WaldResult) -> str:
+    """Count the draws as their sampler does: in steps, and walkers or chains."""
+    text, lanes = f"{result.n_draws:,}", result.walkers or result.chains
+    if not result.n_draws:
+        return text + f"; the burn-in took all {result.n_discarded:,}" * bool(result.n_discarded)
+    if result.chains > 1:
+        text += f" from {counted(result.walkers, 'walker')}" * bool(result.walkers)
+        text += f" in {result.chains:,} chains"
+    elif result.walkers:
+        text += f" = {counted(result.n_draws // lanes, 'step')} of {counted(lanes, 'walker')}"
+    if not result.burn_in:
+        return text
+    is_uneven = result.chains > 1 and result.burn_in * lanes != result.n_discarded
+    up_to, each = "up to " * is_uneven, " in each" * (result.chains > 1)
+    if result.walkers:
+        return f"{text}, after {up_to}{counted(result.burn_in, 'burn-in step')}{each}"
+    return f"{text}, after a burn-in of {up_to}{result.burn_in:,}{each}"

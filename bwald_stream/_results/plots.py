@@ -1,0 +1,283 @@
+"""Plot the answer, and the run that led to it."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bwald_stream._support import formats
+from bwald_stream._support.arguments import require
+from bwald_stream._support.formats import printable
+from bwald_stream._support.jit import Floats
+
+from . import phrases
+from .tables import foremost
+
+# What the plots share: their colours, their titles, and a figure with a part for each test.
+
+BLUE, RED, GREEN = "#1f5fa8", "#b3261e", "#2e7d32"
+
+# For a user's text, in which matplotlib would read dollar signs as mathematics.
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def new_figure(width: float, height: float) -> Any:
+    return require("matplotlib.pyplot", "plot").figure(
+        figsize=(width, height), layout="constrained"
+    )
+
+
+def divided(figure: Any, width: float, heights: list[float]) -> tuple[Any, list[Any]]:
+    """Return the figure, or else a new one, and its parts, one below the other."""
+    if figure is None:
+        figure = new_figure(width, sum(heights))
+    elif not hasattr(figure, "subfigures"):
+        raise TypeError(f"figure must be a Figure or a SubFigure, not {type(figure).__name__}")
+    return figure, list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+
+
+def shortened(text: str, width: int) -> str:
+    lines = textwrap.wrap(printable(text), width - 4) if len(text) > width else []
+    return f"{lines[0]} ..." if len(lines) > 1 else printable(text)
+
+
+# Plot the answer: the posterior against the null, with the normal that T assumes.
+
+if TYPE_CHECKING:
+    from .result import WaldResult
+
+_WIDE, _NARROW = 9.0, 7.0
+_MOST_QUANTITIES = 5
+_PANELS_IN_ROW = 3
+_MOST_POINTS = 2_000
+_SPAN = 4.0  # standard deviations to either side of the mean
+
+
+def plot_posteriors(results: Mapping[str, WaldResult], figure: Any = None) -> Any:
+    """Draw each result in a part of ``figure``, or of a new one, which is returned."""
+    for result in results.values():
+        if not has_sample(result):
+            raise ValueError(
+                f"there is no posterior to plot for '{result.hypothesis}': it has no kept draws, "
+                "or only those of a format-1 checkpoint, which holds no sample; run longer"
+            )
+    heights = [1 + 2.4 * _grid(result)[0] for result in results.values()]
+    is_wide = any(result.df > 1 for result in results.values())
+    figure, parts = divided(figure, _WIDE if is_wide else _NARROW, heights)
+    for (label, result), part in zip(results.items(), parts, strict=True):
+        _draw(part, label, result)
+    return figure
+
+
+def has_sample(result: WaldResult) -> bool:
+    return result._sample is not None and result._sample.size > 0
+
+
+def _grid(result: WaldResult) -> tuple[int, int]:
+    panels = min(result.df, _MOST_QUANTITIES) + _has_joint_panel(result)
+    rows = -(-panels // _PANELS_IN_ROW)
+    return rows, -(-panels // rows)
+
+
+def _has_joint_panel(result: WaldResult) -> bool:
+    return result.df > 1 and result.wald > 0
+
+
+def _draw(part: Any, label: str, result: WaldResult) -> None:
+    assert result._sample is not None
+    places = foremost(result, _MOST_QUANTITIES)
+    count = len(places) + _has_joint_panel(result)
+    panels = [part.add_subplot(*_grid(result), number + 1) for number in range(count)]
+    for axes, place in zip(panels, places, strict=False):
+        estimate = result.estimates[place]
+        robust_sd = estimate.robust_sd if result.robust else None
+        values = estimate.null + result._sample[place]
+        _marginal(axes, values, estimate.null, (estimate.mean, estimate.sd), robust_sd)
+        axes.set_xlabel(shortened(estimate.label, 32), **VERBATIM)
+    if _has_joint_panel(result):
+        (_pair if result.df == 2 else _toward_null)(panels[-1], result, result._sample)
+
+    shown = f"; the {len(places)} of {result.df} that add most" * (len(places) < result.df)
+    answer = f"{phrases.pvalue_clause(result)}, {phrases.verdict(result, is_brief=True)}{shown}"
+    name = shortened(phrases.title(label, result), 70)
+    part.suptitle(f"{name}\n{answer}", fontsize="medium", **VERBATIM)
+    entries = {
+        text: handle
+        for axes in panels
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    style = {"loc": "outside lower center", "fontsize": "small", "frameon": False}
+    part.legend(entries.values(), entries, ncols=min(len(entries), 4), **style)
+
+
+def _marginal(
+    axes: Any, values: Floats, null: float, normal: tuple[float, float], robust_sd: float | None
+) -> None:
+    """Draw a histogram, the normal of the same mean and sd, and the null value."""
+    mean, sd = normal
+    reach = _SPAN * max(sd, robust_sd or 0.0)
+    low, high = max(values.min(), mean - 2 * reach), min(values.max(), mean + 2 * reach)
+    bins = min(round(2 * len(values) ** (1 / 3)), 50)
+    if (np.diff(edges := np.linspace(low, high, bins + 1)) > 0).all():
+        # Over all the values, so that cutting off a far tail does not raise the rest.
+        density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+        axes.stairs(density, edges, fill=True, color=BLUE, alpha=0.3, label="posterior draws")
+        grid = np.linspace(mean - reach, mean + reach, 201)
+        name = "normal" if robust_sd else "the normal that T assumes"
+        axes.plot(grid, _normal_density(grid, mean, sd), color=BLUE, label=name)
+        if robust_sd:
+            name = "the robust normal that T assumes"
+            axes.plot(grid, _normal_density(grid, mean, robust_sd), color=GREEN, label=name)
+    else:
+        axes.axvline(mean, color=BLUE, alpha=0.3, linewidth=6, label="posterior draws")
+    if abs(null - mean) <= 5 * reach or not sd > 0:
+        axes.axvline(null, color=RED, linestyle="--", label="null")
+    else:  # to show it would squeeze the posterior into a line
+        distance = f"null: {null:z.6g}, {abs(null - mean) / sd:,.0f} sd away"
+        text, side = (f"← {distance}", "left") if null < mean else (f"{distance} →", "right")
+        axes.set_title(text, loc=side, color=RED, fontsize="small")
+    axes.set_yticks([])
+    axes.locator_params(axis="x", nbins=5)
+    axes.spines[["left", "top", "right"]].set_visible(False)
+
+
+def _pair(axes: Any, result: WaldResult, sample: Floats) -> None:
+    """Draw the ellipse outside which a null is rejected."""
+    null = np.array([[estimate.null] for estimate in result.estimates])
+    points = null + sample[:, :: -(-sample.shape[1] // _MOST_POINTS)]
+    axes.scatter(*points, s=4, color=BLUE, alpha=0.25, linewidths=0, rasterized=True)
+    angles = np.linspace(0, 2 * np.pi, 201)
+    circle = math.sqrt(result.critical_value - 2) * np.array([np.cos(angles), np.sin(angles)])
+    rim = null + result.mean[:, np.newaxis] + np.linalg.cholesky(result._test_cov) @ circle
+    name = f"{formats.percent(1 - result.alpha)} region"
+    axes.plot(*rim, color=GREEN if result.robust else BLUE, linestyle="-.", label=name)
+    axes.plot(*null, "x", color=RED, markersize=9, markeredgewidth=2)
+    axes.set_xlabel(shortened(result.labels[0], 32), **VERBATIM)
+    axes.set_ylabel(shortened(result.labels[1], 24), **VERBATIM)
+    axes.locator_params(nbins=5)
+
+
+def _toward_null(axes: Any, result: WaldResult, sample: Floats) -> None:
+    """Draw the combination that lies farthest from its null: sqrt(W) standard deviations."""
+    root = math.sqrt(result.wald)
+    weights = np.linalg.solve(result._test_cov, result.mean) / root
+    normal = float(weights @ result.mean), math.sqrt(weights @ result.cov @ weights)
+    _marginal(axes, weights @ sample, 0.0, normal, 1.0 if result.robust else None)
+    # Among many combinations some lie far out by chance, so the bar is higher than 1.96.
+    if (critical := math.sqrt(result.critical_value - result.df)) > axes.get_xlim()[0]:
+        axes.axvline(critical, color=RED, linestyle=":", label="a mean beyond this rejects")
+    axes.set_xlabel(f"all {result.df}: farthest combination, in sd")
+
+
+def _normal_density(grid: Floats, mean: float, sd: float) -> Floats:
+    density: Floats = np.exp(-0.5 * ((grid - mean) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+    return density
+
+
+# Plot how T and its NSE settled.
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bwald_stream._stream.stop_rules import StopRule
+
+    from .result import WaldResult
+
+WIDTH, HEIGHT = 7.0, 4.8
+
+
+def plot_runs(runs: Mapping[str, tuple[Any, WaldResult, StopRule | None]], figure: Any) -> Any:
+    """Draw each test's history, result and rule in a part of ``figure``, or of a new one."""
+    figure, parts = divided(figure, WIDTH, [HEIGHT] * len(runs))
+    for (label, run), part in zip(runs.items(), parts, strict=True):
+        plot_run(*run, panels(part), label)
+    return figure
+
+
+def plot_run(
+    history: Any,
+    result: WaldResult,
+    rule: StopRule | None,
+    axes: Iterable[Axes] | None,
+    name: str = "",
+) -> tuple[Axes, Axes]:
+    """Draw T above and its NSE below, against all the draws that were fed."""
+    upper, lower = _two_axes(axes)
+    fed = result.n_draws + result.n_discarded
+    past = history[history["draws"] < fed]
+    draws = np.append(past["draws"], fed)
+    statistic = np.append(past["statistic"], result.statistic)
+    nse = np.append(past["nse"], result.nse)
+
+    band = statistic - 1.96 * nse, statistic + 1.96 * nse
+    upper.plot(draws, statistic, color=BLUE, label="T")
+    upper.fill_between(draws, *band, color=BLUE, alpha=0.2, linewidth=0, label="± 1.96 NSE")
+    if result.df:
+        other_side = ", for a mean on the other side" * phrases.is_on_other_side(result)
+        label = f"critical value ({100 * result.alpha:g}%){other_side}"
+        upper.axhline(result.critical_value, color=RED, linestyle="--", label=label)
+    _frame_the_settled_part(upper, draws, statistic, nse, result)
+    upper.set_title(shortened(phrases.title(name, result), 70), **VERBATIM)
+    upper.set_ylabel("T")
+
+    lower.plot(draws, nse, color=BLUE, label="NSE")
+    if rule is not None and rule._tolerance(result.statistic) is not None:
+        aims = np.array([rule._tolerance(value) for value in statistic])
+        lower.plot(draws, aims, color=RED, linestyle="--", label="tolerance")
+    if (nse > 0).any():
+        _use_log_scale(lower)
+    lower.set(xlabel="draws", ylabel="NSE")
+
+    for panel in (upper, lower):
+        hide = "" if panel is upper else "_"  # a leading underscore keeps it out of the legend
+        if result.n_discarded:
+            panel.axvspan(0, result.n_discarded, color="0.88", zorder=0, label=f"{hide}burn-in")
+        if result.done:
+            panel.axvline(fed, color=GREEN, label=f"{hide}stop")
+        panel.set_xlim(0, 1.02 * max(fed, 1))
+        panel.xaxis.set_major_formatter("{x:,.0f}")
+        panel.legend(loc="upper right", ncols=5, fontsize="small", columnspacing=1.0)
+    return upper, lower
+
+
+def _two_axes(axes: Iterable[Axes] | None) -> list[Axes]:
+    if axes is None:
+        return panels(new_figure(WIDTH, HEIGHT))
+    given = list(axes) if isinstance(axes, Iterable) else [axes]
+    if len(given) != 2:
+        raise ValueError(f"plot needs two axes, one for T and one for the NSE, not {len(given)}")
+    return given
+
+
+def panels(figure: Any) -> list[Axes]:
+    return list(figure.subplots(2, sharex=True, height_ratios=(2, 1)))
+
+
+def _use_log_scale(axes: Axes) -> None:
+    from matplotlib import ticker
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 3 * low:
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(4))
+    elif high < 100 * low:
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _frame_the_settled_part(
+    upper: Axes, draws: Any, statistic: Floats, nse: Floats, result: WaldResult
+) -> None:
+    """Set the limits by the later draws, since a wild start would flatten everything else."""
+    settled = np.isfinite(nse) & (
+        draws >= min(max(2 * result.n_discarded, draws[-1] / 10), draws[-1])
+    )
+    if settled.any():
+        low = min((statistic - 1.96 * nse)[settled].min(), result.critical_value)
+        high = max((statistic + 1.96 * nse)[settled].max(), result.critical_value)
+        upper.set_ylim(low - 0.1 * (high - low), high + 0.25 * (high - low))

@@ -1,0 +1,358 @@
+"""The outcome of a test, and of a group of them."""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from bwald_stream._diagnostics.problems import Problem
+from bwald_stream._support import formats
+from bwald_stream._support.jit import Floats
+
+from . import markup
+from .markup import as_html, as_text
+from .plots import plot_posteriors
+from .tables import TITLE, export_frame, export_tables, group_parts, result_parts
+
+# The outcome of a test.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The posterior of one tested quantity, on its own scale.
+
+    See "Results" in docs/reference.md.
+
+    Attributes
+    ----------
+    label : str
+        The quantity, as the hypothesis writes it.
+    mean, sd : float
+        Its posterior mean and standard deviation, from every kept draw.
+    mcse : float
+        The Monte Carlo standard error of ``mean``.
+    lower, upper : float
+        The central interval that holds 1 - alpha of the posterior. It comes from evenly
+        spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble. They are NaN if none
+        of those would be expected beyond them.
+    above : float
+        The posterior probability of exceeding ``null``, from the same draws.
+    null : float
+        The quantity's value under the null.
+    robust_sd : float or None
+        The sandwich standard error of ``mean``, if a log-likelihood was given.
+    """
+
+    label: str
+    mean: float
+    sd: float
+    mcse: float
+    lower: float
+    upper: float
+    above: float
+    null: float
+    robust_sd: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaldResult:
+    """A Bayesian Wald test on the draws so far. It prints as a table.
+
+    Numbers that cannot be computed yet are NaN, and ``problems`` says why. See "Results"
+    in docs/reference.md.
+
+    Attributes
+    ----------
+    hypothesis : str
+        The null, in words.
+    statistic : float
+        T, which under the null is ``df`` plus a chi-squared variable.
+    wald : float
+        W, which is T less ``df``, and comparable with the classical Wald statistic.
+    df : int
+        The number of independent restrictions; 0 until a draw or ``names`` settles it.
+    pvalue : float
+        The chance of a W this large if the null is true, in the large-sample limit.
+    pvalue_range : (float, float)
+        The p-values at W + 1.96 NSE and W - 1.96 NSE: where an endless run would end up.
+    nse : float
+        The numerical standard error of T: how much it would vary between runs.
+    alpha : float
+        The level of the test.
+    critical_value : float
+        The value that T must exceed for the null to be rejected.
+    reject : bool
+        Whether the null is rejected at that level.
+    ess : float
+        The least effective sample size among the contrasts' means.
+    labels : tuple of str
+        The names of the contrasts, the quantities that are zero under the null.
+    mean, cov : ndarray
+        The contrasts' mean, and their covariance with divisor ``n_draws``.
+    n_draws, n_discarded : int
+        Draws used, and draws dropped as burn-in, over all chains and walkers.
+    draws_needed : float
+        A rough estimate of ``n_draws`` when the stop rule will be met; NaN if unknown.
+    done : bool
+        Whether the stop rule is met.
+    stop_reason : str or None
+        Why the run ended: the rule that was met, or the cap that was reached.
+    problems : tuple of Problem
+        Reasons not to trust the result. Those that hold back a stop come first.
+    estimates : tuple of Estimate
+        The posterior of each tested quantity, on its own scale.
+    burn_in : int
+        The steps to drop from each chain, as in emcee's ``get_chain(discard=...)``.
+    chains, walkers : int
+        The independent chains or ensembles, and the walkers of all ensembles, if any.
+    alternative : {"two-sided", "greater", "less"}
+        The side on which the test looks.
+    robust, clustered : bool
+        Whether T uses the sandwich covariance, and whether ``clusters`` were given.
+    clusters : int
+        The independent observations or clusters, or 0 without a log-likelihood.
+    watched : str
+        What the checks behind ``problems`` covered.
+    control_variates : str
+        What they gained, or why they gained nothing. Empty if they are off.
+    """
+
+    hypothesis: str
+    statistic: float
+    wald: float
+    df: int
+    pvalue: float
+    nse: float
+    alpha: float
+    critical_value: float
+    reject: bool
+    ess: float
+    labels: tuple[str, ...]
+    mean: Floats
+    cov: Floats
+    n_draws: int
+    n_discarded: int
+    draws_needed: float
+    done: bool
+    stop_reason: str | None
+    problems: tuple[Problem, ...]
+    estimates: tuple[Estimate, ...] = ()
+    burn_in: int = 0
+    walkers: int = 0
+    alternative: str = "two-sided"
+    robust: bool = False
+    clusters: int = 0
+    watched: str = ""
+    control_variates: str = ""
+    pvalue_range: tuple[float, float] = (math.nan, math.nan)
+    chains: int = 0
+    clustered: bool = False
+    _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
+    _robust_cov: Floats | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every field in JSON's types, with None for NaN and infinity.
+
+        Returns
+        -------
+        dict
+        """
+        public = (field.name for field in fields(self) if not field.name.startswith("_"))
+        return {name: _plain(getattr(self, name)) for name in public}
+
+    def to_frame(self, *, estimates: bool = True) -> Any:
+        """Return the test as a table of numbers. Needs pandas, from the ``files`` extra.
+
+        Parameters
+        ----------
+        estimates : bool, default True
+            Whether to give each restriction a row, which repeats the test's columns.
+            Otherwise there is one row, with an estimate only for a single restriction.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return export_frame({"": self}, with_estimates=estimates).reset_index(drop=True)
+
+    def to_markdown(self, *, estimates: bool = True) -> str:
+        """Return the test as a Markdown table of one row.
+
+        Parameters
+        ----------
+        estimates : bool, default True
+            Whether to add a table of every estimate.
+
+        Returns
+        -------
+        str
+        """
+        return markup.as_markdown(export_tables({"": self}, with_estimates=estimates))
+
+    def to_latex(self, *, estimates: bool = True) -> str:
+        """Return the test as a LaTeX ``tabular`` of one row. It needs no package.
+
+        Parameters
+        ----------
+        estimates : bool, default True
+            Whether to add a table of every estimate.
+
+        Returns
+        -------
+        str
+        """
+        return markup.as_latex(export_tables({"": self}, with_estimates=estimates))
+
+    def plot(self, figure: Any = None) -> Any:
+        """Plot the tested quantities' posterior against the null, with the normal that T assumes.
+
+        Needs matplotlib, from the ``plot`` extra. `WaldStream.plot` shows the run instead.
+
+        Parameters
+        ----------
+        figure : matplotlib Figure or SubFigure, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        ValueError
+            If no draws have been kept.
+        """
+        return plot_posteriors({"": self}, figure)
+
+    def __eq__(self, other: object) -> bool:
+        # The same draws give equal results, whatever else came with them.
+        aside = {"watched": None}
+        return isinstance(other, WaldResult) and self.to_dict() | aside == other.to_dict() | aside
+
+    def __hash__(self) -> int:
+        return hash((self.hypothesis, self.n_draws))
+
+    def __repr__(self) -> str:
+        return formats.encodable(as_text(TITLE, result_parts(self)), sys.stdout)
+
+    def __str__(self) -> str:
+        return formats.encodable_by_default(repr(self))
+
+    def _repr_html_(self) -> str:
+        return as_html(TITLE, result_parts(self))
+
+    @property
+    def _test_cov(self) -> Floats:
+        """The covariance that T uses."""
+        return self.cov if self._robust_cov is None else self._robust_cov
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Estimate):
+        return {name: _plain(item) for name, item in vars(value).items()}
+    if isinstance(value, Problem):
+        return {
+            "code": value.code,
+            "message": value.message,
+            "is_advice": not value.blocks_stop,
+            "blocks_stop": value.blocks_stop,
+        }
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+# The outcomes of several tests.
+
+_TITLE = f"{TITLE}s"
+
+
+class WaldGroupResult(dict[str, WaldResult]):
+    """A ``dict`` from labels to results, which prints as a table with a row for each.
+
+    The p-values are not adjusted for multiple testing. See "Several tests" in
+    docs/reference.md.
+    """
+
+    def to_frame(self, *, estimates: bool = False) -> Any:
+        """Return the tests as a table of numbers, indexed by label. Needs pandas.
+
+        Parameters
+        ----------
+        estimates : bool, default False
+            Whether to give each restriction a row. Otherwise each test has one, with an
+            estimate only if it has a single restriction.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return export_frame(self, with_estimates=estimates)
+
+    def to_markdown(self, *, estimates: bool = False) -> str:
+        """Return a Markdown table with a row for each test.
+
+        Parameters
+        ----------
+        estimates : bool, default False
+            Whether to add a table of every estimate.
+
+        Returns
+        -------
+        str
+        """
+        return markup.as_markdown(export_tables(self, with_estimates=estimates))
+
+    def to_latex(self, *, estimates: bool = False) -> str:
+        """Return a LaTeX ``tabular`` with a row for each test. It needs no package.
+
+        Parameters
+        ----------
+        estimates : bool, default False
+            Whether to add a table of every estimate.
+
+        Returns
+        -------
+        str
+        """
+        return markup.as_latex(export_tables(self, with_estimates=estimates))
+
+    def plot(self, figure: Any = None) -> Any:
+        """Plot each test's posterior, as `WaldResult.plot` does, one below the other.
+
+        Parameters
+        ----------
+        figure : matplotlib Figure or SubFigure, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_posteriors(self, figure)
+
+    def copy(self) -> WaldGroupResult:
+        """Return a shallow copy, which still prints as a table."""
+        return WaldGroupResult(self)
+
+    def __repr__(self) -> str:
+        if not self._is_table:
+            return super().__repr__()
+        return formats.encodable(as_text(_TITLE, group_parts(self)), sys.stdout)
+
+    def __str__(self) -> str:
+        return formats.encodable_by_default(repr(self))
+
+    def _repr_html_(self) -> str | None:
+        return as_html(_TITLE, group_parts(self)) if self._is_table else None
+
+    @property
+    def _is_table(self) -> bool:
+        """Like any dict, this one may have been emptied, or given other things to hold."""
+        return bool(self) and all(isinstance(result, WaldResult) for result in self.values())

@@ -1,0 +1,262 @@
+"""What is printed and exported for a result: its tests and its estimates."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from bwald_stream._support import formats
+from bwald_stream._support.arguments import require
+from bwald_stream._support.jit import Floats
+
+from . import phrases
+from .markup import Column, Rows, Table
+
+# What is printed for one result, and for a group's.
+
+if TYPE_CHECKING:
+    from .result import WaldResult
+
+TITLE = "Bayesian Wald test"
+
+
+def result_parts(result: WaldResult) -> list[Rows | Table]:
+    """Return the test, line by line, and under it the estimates."""
+    rows = [("hypothesis", result.hypothesis)]
+    if result.alternative != "two-sided":
+        rows.append(("alternative", phrases.alternative(result)))
+    if result.robust:
+        rows.append(("covariance", phrases.covariance(result)))
+    critical = f"{result.critical_value:.3f} for T, {result.critical_value - result.df:.3f} for W"
+    rows += [
+        ("T ± NSE", formats.with_error(result.statistic, result.nse)),
+        ("W = T - df", _wald(result)),
+        ("df", str(result.df or formats.MISSING)),
+        ("p-value", phrases.pvalue_with_range(result)),
+        ("critical value", critical if result.df else formats.MISSING),
+        ("verdict", phrases.verdict(result)),
+        *_about_the_run(result),
+        *([] if result.problems else [("problems", "none")]),
+    ]
+    return [rows, printed_table(result)] if result.n_draws and result.estimates else [rows]
+
+
+def group_parts(results: Mapping[str, WaldResult]) -> list[Rows | Table]:
+    """Return a row for each test, and under them what concerns the run, each thing once."""
+    concerned: dict[str, dict[str, list[str]]] = {"draws": {}, "stopped": {}, "watched": {}}
+    for label, result in results.items():
+        for name, text in _about_the_run(result):
+            concerned.setdefault(name, {}).setdefault(text, []).append(str(label))
+    sizes = [result.ess for result in results.values() if result.ess > 0]
+    least = f"{min(sizes):,.0f}{' or more' * (len(sizes) > 1)}" if sizes else formats.MISSING
+    concerned["ESS"] = {least: list(map(str, results))}
+    rows = [
+        (name, text if len(labels) == len(results) else f"[{'; '.join(labels)}] {text}")
+        for name in ("draws", "ESS", "control variates", "stopped", "watched", "problem", "advice")
+        for text, labels in concerned.get(name, {}).items()
+    ]
+    if not any(result.problems for result in results.values()):
+        rows.append(("problems", "none"))
+    return [tests_table(results, is_export=False), rows]
+
+
+def tests_table(results: Mapping[str, WaldResult], *, is_export: bool) -> Table:
+    """Give each test a row. An export stands alone, so its rows name their problems too."""
+    tests = list(results.values())
+    names = [phrases.title(label, result) for label, result in results.items()]
+    verdicts = [phrases.verdict(result, is_brief=True) for result in tests]
+    levels = [formats.percent(result.alpha) for result in tests]
+    heading = f"verdict at {levels[0]}" if len(set(levels)) == 1 else "verdict"
+    if len(set(levels)) > 1:
+        verdicts = [f"{level}: {text}" for level, text in zip(levels, verdicts, strict=True)]
+    means = [mean_and_sd(result) for result in tests]
+    codes = [", ".join(dict.fromkeys(p.code for p in result.problems)) for result in tests]
+    return Table(
+        [
+            Column("hypothesis", names, is_number=False),
+            *[Column("mean (sd)", means)] * any(means),
+            Column("T ± NSE", [formats.with_error(r.statistic, r.nse) for r in tests]),
+            Column("W", [_wald(result) for result in tests]),
+            Column("df", [str(result.df or formats.MISSING) for result in tests]),
+            Column("p-value", [phrases.pvalue(result) for result in tests]),
+            Column(heading, verdicts, is_number=False),
+            *[Column("problems", codes, is_number=False)] * (is_export and any(codes)),
+        ],
+        spare=("W", "mean (sd)"),
+    )
+
+
+def _about_the_run(result: WaldResult) -> list[tuple[str, str]]:
+    return [
+        ("draws", phrases.draws(result)),
+        ("ESS", formats.number(result.ess, ",.0f")),
+        *[("control variates", result.control_variates)] * bool(result.control_variates),
+        ("stopped", result.stop_reason or "no"),
+        *[("watched", result.watched)] * bool(result.watched),
+        *(("problem" if p.blocks_stop else "advice", str(p)) for p in result.problems),
+    ]
+
+
+def _wald(result: WaldResult) -> str:
+    return formats.with_error(result.wald, result.nse).partition(" ±")[0]
+
+
+# The table of estimates, and which of them matter most to T.
+
+if TYPE_CHECKING:
+    from .result import Estimate, WaldResult
+
+_MOST_PRINTED = 8
+_NOT_ROBUST = "The interval and P(> null) come from the posterior, and are not robust."
+
+
+def parts_of_wald(result: WaldResult) -> Floats | None:
+    """Split W into a part for each restriction, none negative. Return None if there is no W.
+
+    With z the standardised means and C their correlations, the parts are the squares of
+    C^(-1/2) z: the partition of Garthwaite and Koch (2016, doi:10.1111/anzs.12144).
+    """
+    if math.isnan(result.wald):
+        return None
+    sd = np.sqrt(result._test_cov.diagonal())
+    variances, axes = np.linalg.eigh(result._test_cov / np.outer(sd, sd))
+    whitened: Floats = axes @ (result.mean / sd @ axes / np.sqrt(np.maximum(variances, 1e-300)))
+    return whitened**2
+
+
+def foremost(result: WaldResult, most: int) -> list[int]:
+    """Return the restrictions' places: all in order, or if too many, those that add most to T."""
+    if result.df <= most or (parts := parts_of_wald(result)) is None:
+        return list(range(min(result.df, most)))
+    return [int(place) for place in np.argsort(-parts, kind="stable")[:most]]
+
+
+def printed_table(result: WaldResult) -> Table:
+    places, notes = foremost(result, _MOST_PRINTED), _notes([result])
+    if len(places) < result.df:
+        which = f"The first {len(places)} of {result.df}"
+        if (parts := parts_of_wald(result)) is not None and parts.any():
+            share = parts[places].sum() / parts.sum()
+            which = f"The {len(places)} of {result.df} that add most to T ({share:.0%} of W)"
+        notes.insert(0, f"{which}; result.estimates has all.")
+    return Table(_columns([(result, result.estimates[place]) for place in places]), " ".join(notes))
+
+
+def full_table(results: Mapping[str, WaldResult]) -> Table:
+    """List every estimate, with its test's label if there are several."""
+    columns = _columns([(r, estimate) for r in results.values() for estimate in r.estimates])
+    labels = [str(label) for label, result in results.items() for _ in result.estimates]
+    columns[:0] = [Column("test", labels, is_number=False)] * (len(results) > 1)
+    return Table(columns, " ".join(_notes(list(results.values()))))
+
+
+def _notes(results: Sequence[WaldResult]) -> list[str]:
+    notes = [_NOT_ROBUST] * any(result.robust for result in results)
+    for result in results:
+        if any(math.isnan(e.lower) and not math.isnan(e.above) for e in result.estimates):
+            notes.append(
+                "The interval's ends lie beyond what the draws can show. Were the posterior "
+                f"normal, they would be {-special.ndtri(result.alpha / 2):.2f} sd from the mean."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def mean_and_sd(result: WaldResult) -> str:
+    """Sum up a single restriction, with the standard deviation that its test uses."""
+    if len(result.estimates) != 1 or not result.n_draws:
+        return ""
+    (estimate,) = result.estimates
+    sd = _robust_sd(estimate) if result.robust else estimate.sd
+    return f"{formats.to_scale(estimate.mean, sd)} ({formats.to_scale(sd, sd)})"
+
+
+def _columns(rows: Sequence[tuple[WaldResult, Estimate]]) -> list[Column]:
+    estimates = [estimate for _, estimate in rows]
+    intervals = [_interval(estimate) for estimate in estimates]
+    levels = [formats.percent(1 - result.alpha) for result, _ in rows]
+    heading = f"{levels[0]} interval" if len(set(levels)) == 1 else "interval"
+    if len(set(levels)) > 1:
+        intervals = [f"{text} ({level})" for text, level in zip(intervals, levels, strict=True)]
+    robust = [_rounded(_robust_sd(e), e) if result.robust else "" for result, e in rows]
+    return [
+        Column("quantity", [estimate.label for estimate in estimates], is_number=False),
+        Column("null", [f"{estimate.null:z.12g}" for estimate in estimates]),
+        Column("mean", [_rounded(estimate.mean, estimate) for estimate in estimates]),
+        Column("sd", [_rounded(estimate.sd, estimate) for estimate in estimates]),
+        *[Column("robust sd", robust)] * any(robust),
+        Column("MCSE", [formats.to_scale(e.mcse, e.mcse, digits=1) for e in estimates]),
+        Column(heading, intervals),
+        Column("P(> null)", [_share(estimate.above) for estimate in estimates]),
+    ]
+
+
+def _interval(estimate: Estimate) -> str:
+    if math.isnan(estimate.lower):
+        return formats.MISSING
+    # The ends come from the thinned sample, and are known to about a tenth of an sd.
+    ends = (formats.to_scale(end, estimate.sd) for end in (estimate.lower, estimate.upper))
+    return " to ".join(ends)
+
+
+def _share(share: float) -> str:
+    """Keep a sample of a thousand draws from seeming certain."""
+    return "< 0.01" if share < 0.01 else "> 0.99" if share > 0.99 else formats.number(share, ".2f")
+
+
+def _rounded(value: float, estimate: Estimate) -> str:
+    """Round to the first digit of the Monte Carlo error, but show two or three of the sd."""
+    error = estimate.mcse if estimate.mcse > 0 else math.inf
+    return formats.to_scale(value, min(max(error, estimate.sd / 100), estimate.sd / 10), digits=1)
+
+
+def _robust_sd(estimate: Estimate) -> float:
+    return math.nan if estimate.robust_sd is None else estimate.robust_sd
+
+
+# Results to take elsewhere: as a pandas frame, or as tables for a manuscript.
+
+if TYPE_CHECKING:
+    from .result import WaldResult
+
+_OF_TEST = ("hypothesis", "alternative", "robust", "statistic", "nse", "wald", "df", "pvalue")
+_OF_RUN = ("alpha", "critical_value", "reject", "ess", "n_draws", "burn_in", "done")
+_OF_ESTIMATE = ("label", "null", "mean", "sd", "robust_sd", "mcse", "lower", "upper", "above")
+
+
+def export_frame(results: Mapping[str, WaldResult], *, with_estimates: bool) -> Any:
+    """Return a row for each test, or for each of its restrictions, under the test's label."""
+    pandas = require("pandas", "files")
+    labels, rows = [], []
+    for label, result in results.items():
+        is_listed = with_estimates or result.df == 1
+        for estimate in (result.estimates if is_listed else ()) or [None]:
+            labels.append(label)
+            known = dataclasses.asdict(estimate) if estimate else {}
+            own = {
+                name: math.nan if known.get(name) is None else known[name] for name in _OF_ESTIMATE
+            }
+            rows.append(_test_row(result) | own)
+    return pandas.DataFrame(rows, pandas.Index(labels, name="test", tupleize_cols=False))
+
+
+def export_tables(results: Mapping[str, WaldResult], *, with_estimates: bool) -> list[Table]:
+    """Return the table of tests, and if asked, that of all their estimates."""
+    tests = tests_table(results, is_export=True)
+    if with_estimates and any(result.estimates for result in results.values()):
+        return [tests, full_table(results)]
+    return [tests]
+
+
+def _test_row(result: WaldResult) -> dict[str, Any]:
+    return {
+        **{name: getattr(result, name) for name in _OF_TEST},
+        **dict(zip(("pvalue_low", "pvalue_high"), result.pvalue_range, strict=True)),
+        **{name: getattr(result, name) for name in _OF_RUN},
+        "verdict": phrases.verdict(result, is_brief=True),
+        "problems": ", ".join(problem.code for problem in result.problems),
+    }

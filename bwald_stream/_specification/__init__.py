@@ -1,0 +1,1 @@
+"""What is tested, and so what is read from each draw."""

@@ -1,0 +1,222 @@
+"""Binding."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bwald_stream._accumulators.base import Design
+from bwald_stream._accumulators.chain import batch_length
+from bwald_stream._draws.batch import Picker
+from bwald_stream._draws.names import Elements, Namespace, Parameter, Shape
+from bwald_stream._hypothesis.contrasts import Contrasts
+from bwald_stream._support.jit import Floats, Integers
+
+from .likelihood import Likelihood
+from .options import Options, Watch
+
+# Which parameters the thinned sample holds.
+
+MOST_WATCHED = 1_024
+# In a draw so many times wider than what is tested, that is watched too. It costs little, and
+# the sample then suits every test of a group.
+_WIDE_DRAW = 8
+_STEM = re.compile(r"\[.*|(?:[._]?[0-9]+)+$")
+
+
+class Watched:
+    """The rows of the sample of parameters.
+
+    Attributes
+    ----------
+    positions : ndarray
+        Each row's place in a draw.
+    is_untested : ndarray
+        Which rows are not among the contrasts as they are.
+    untested : int
+        How many such parameters a draw has, watched or not.
+    """
+
+    def __init__(self, contrasts: Contrasts, positions: Integers, untested: int) -> None:
+        self._namespace = contrasts.namespace
+        self.positions, self.untested = positions, untested
+        self.is_untested = ~np.isin(positions, list(map(self._namespace.position, contrasts.plain)))
+
+    @classmethod
+    def choose(cls, contrasts: Contrasts, watch: Watch, terms: Integers) -> Watched:
+        """Watch what was asked for, less the log-likelihood's terms, at these positions."""
+        namespace = contrasts.namespace
+        tested = np.array(list(map(namespace.position, contrasts.plain)), dtype=np.int64)
+        either = np.union1d(tested, terms)
+        left_out = terms if namespace.size - len(terms) > _WIDE_DRAW * len(tested) else either
+        if watch == "tested":
+            positions = tested[:0]
+        elif isinstance(watch, tuple):
+            positions = np.array(list(map(namespace.position, _named(namespace, watch))))
+            positions = positions[~np.isin(positions, left_out)]
+        elif namespace.size - len(left_out) <= MOST_WATCHED:
+            positions = np.delete(np.arange(namespace.size), left_out)
+        else:
+            positions = _spread(tuple(namespace.shapes.items()), left_out.tobytes())
+        return cls(contrasts, positions, namespace.size - len(either))
+
+    @functools.cached_property
+    def picker(self) -> Picker:
+        return Picker(self._namespace, Elements(self._namespace, self.positions))
+
+    def label(self, row: int) -> str:
+        return self._namespace.label(self._namespace.at(int(self.positions[row])))
+
+    def rows_in(self, other: Watched) -> list[int | None]:
+        """Say where another sample of the same test has each of these rows, if it does."""
+        theirs = {other.label(row): row for row in range(len(other.positions))}
+        own = (theirs.get(self.label(row)) for row in range(len(self.positions)))
+        return [*own, len(theirs)]
+
+
+def _named(namespace: Namespace, names: tuple[str, ...]) -> list[Parameter]:
+    try:
+        parameters = list(dict.fromkeys(p for name in names for p in namespace.elements(name)))
+    except ValueError as error:
+        raise ValueError(f"cannot watch that: {error}") from None
+    if len(parameters) > MOST_WATCHED:
+        raise ValueError(
+            f"watch names {len(parameters):,} parameters, and the limit is {MOST_WATCHED:,}; "
+            'name fewer, or use watch="all", which takes some from every variable'
+        )
+    return parameters
+
+
+@functools.lru_cache(maxsize=1)  # the members of a group ask in turn
+def _spread(variables: tuple[tuple[str, Shape], ...], left_out: bytes) -> Integers:
+    """Take small variables whole, and share what room is left evenly among the large ones."""
+    families: dict[str, list[range]] = {}
+    start = 0
+    for variable, shape in variables:
+        span = range(start, start := start + math.prod(shape))
+        families.setdefault(_STEM.sub("", variable), []).append(span)
+    excluded = set(np.frombuffer(left_out, np.int64).tolist())
+    candidates = [
+        [
+            p
+            for span in spans
+            for p in _evenly(span, MOST_WATCHED + len(excluded))
+            if p not in excluded
+        ]
+        for spans in families.values()
+    ]
+    chosen: list[int] = []
+    for done, positions in enumerate(sorted(candidates, key=len)):
+        chosen += _evenly(positions, -(-(MOST_WATCHED - len(chosen)) // (len(candidates) - done)))
+    return np.array(sorted(chosen), dtype=np.int64)
+
+
+def _evenly(items: Sequence[int], most: int) -> Sequence[int]:
+    if len(items) <= most:
+        return items
+    return [items[place * len(items) // most] for place in range(most)]
+
+
+# Whether control variates can serve a test, and what they read from its draws.
+
+_MOST_PARAMETERS = 128
+
+
+class Controlled(NamedTuple):
+    """Readers of every parameter and of its gradient, and the contrasts' weights on them.
+
+    Where control variates are off, or cannot serve for the reason ``obstacle``, all are empty.
+    """
+
+    parameters: Picker
+    gradients: Picker
+    weights: Floats
+    obstacle: str
+
+    @classmethod
+    def of(cls, contrasts: Contrasts, options: Options) -> Controlled:
+        namespace, obstacle = contrasts.namespace, _obstacle(contrasts, options)
+        is_served = options.control_variates and not obstacle
+        read = list(map(namespace.at, range(namespace.size * is_served)))
+        weights = np.array([[row.get(p, 0.0) for p in read] for row in contrasts.weights])
+        return cls(Picker(namespace, read), Picker(namespace, read), weights, obstacle)
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters.parameters)
+
+
+def _obstacle(contrasts: Contrasts, options: Options) -> str:
+    if options.robust:
+        return "they cannot serve a robust test"
+    if options.nse != "adaptive":
+        return "they need nse='adaptive'"
+    if not contrasts.weights:
+        return "they cannot serve a nonlinear hypothesis"
+    if contrasts.namespace.size > _MOST_PARAMETERS:
+        return f"a draw has over {_MOST_PARAMETERS} parameters"
+    return ""
+
+
+# All that follows once a hypothesis has met the parameters of a draw.
+
+
+class Binding(NamedTuple):
+    """What is read from each draw.
+
+    Attributes
+    ----------
+    terms : Picker
+        The log-likelihood's terms, where a draw holds them.
+    observations, clusters : int
+        The log-likelihood's terms, and their groups. Both may be 0 until the first draw.
+    """
+
+    contrasts: Contrasts
+    watched: Watched
+    likelihood: Likelihood | None
+    terms: Picker
+    controls: Controlled
+    observations: int = 0
+    clusters: int = 0
+
+    @classmethod
+    def checked(
+        cls, contrasts: Contrasts, options: Options, likelihood: Likelihood | None
+    ) -> Binding:
+        options.check_size(contrasts)
+        terms = None if likelihood is None else likelihood.parameters(contrasts.namespace)
+        picker = Picker(contrasts.namespace, terms or ())
+        watched = Watched.choose(contrasts, options.watch, picker.positions)
+        binding = cls(contrasts, watched, likelihood, picker, Controlled.of(contrasts, options))
+        return binding.with_observations(len(terms) if terms else None)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether T needs no more of a draw than its contrasts."""
+        return self.likelihood is None and not self.controls.size
+
+    def with_observations(self, count: int | None) -> Binding:
+        if self.likelihood is None:
+            return self
+        clusters = self.likelihood.count_clusters(count, len(self.contrasts.labels))
+        return self._replace(observations=count or 0, clusters=clusters)
+
+    def design(self, options: Options, walkers: int | None) -> Design:
+        """Lay out the accumulators of an ensemble, or for None of a plain chain."""
+        return Design(
+            df=len(self.contrasts.labels),
+            walkers=walkers or 1,
+            is_ensemble=walkers is not None,
+            batch=batch_length(walkers or 1),
+            lags=None if options.nse == "adaptive" else options.lags,
+            watched=len(self.watched.positions),
+            denominators=len(self.contrasts.denominators),
+            clusters=self.clusters,
+            controlled=self.controls.size,
+        )

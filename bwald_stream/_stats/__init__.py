@@ -1,0 +1,1 @@
+"""The mathematics, as functions of arrays and of accumulated sums."""

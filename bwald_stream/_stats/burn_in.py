@@ -1,0 +1,183 @@
+"""Find a start of the run that differs from the rest, and tell a transient from a mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bwald_stream._support.jit import Floats, Integers, inlined, kernel
+
+from .long_run_variance import long_run_variance, recentre
+
+_FEWEST_BLOCKS = 16
+_SIGNIFICANT = 5.0  # standard errors
+_OPENING = 1 / 32  # of the run; a lone wild block after it is a tail, not a transient
+_MARGIN = 1.25  # a transient's tail outlasts the point where it sinks into the noise
+# The bias still to come, in standard errors, at two points that time its decay.
+_LARGE_BIAS, _SMALL_BIAS = 12.0, 3.0
+# A level stretch: its height and the jump that ends it, in their standard errors, and the
+# variance of its blocks over that of later ones.
+_LEVEL_HEIGHT, _LEVEL_JUMP = 4.5, 2.5
+_FALL = 1.5  # the mean height before it, over its own
+_LEAST_SPREAD, _MOST_SPREAD = 0.01, 9.0
+
+
+class Transient(NamedTuple):
+    """``blocks`` leading blocks differ from the rest, most clearly in the series' ``row``.
+
+    ``level`` has the blocks among them in which some mean stood still and then jumped.
+    """
+
+    row: int
+    blocks: int
+    level: range | None
+
+
+class _Later(NamedTuple):
+    """Each row's variance for one draw in the later half, as `long_run_variance` gives it."""
+
+    correlated: Floats
+    independent: Floats
+
+
+def find_transient(
+    series: Floats, counts: Floats, least_bias: float, means: int, significant: float = _SIGNIFICANT
+) -> Transient | None:
+    """Compare every leading stretch of each row with the later half of the run.
+
+    A stretch counts if it differs by ``significant`` standard errors, and shifts the whole
+    run's mean by ``least_bias`` of its own. Its end is past where the rest has the least
+    squared standard error (the MSER rule of White 1997, Simulation 69:323), and past where
+    a steady decay would leave a fifth of a standard error. It may lie beyond the half.
+
+    The first ``means`` rows are searched for a level stretch.
+    """
+    blocks = len(counts)
+    if blocks < _FEWEST_BLOCKS:
+        return None
+    elapsed = counts.cumsum()
+    half = int(elapsed.searchsorted(elapsed[-1] / 2, "right"))
+    if not 0 < half <= blocks - _FEWEST_BLOCKS // 2:
+        return None
+    bounds = np.array([half, blocks])
+    centred, centres = recentre(series, counts, bounds)
+    variances = long_run_variance(centred, bounds) / (elapsed[-1] - elapsed[half - 1])
+    ends = np.zeros(len(series), dtype=np.int64)
+    row = _scan(series, counts, elapsed, half, centres, variances, least_bias, significant, ends)
+    if row < 0:
+        return None
+    end = int(ends.max())
+    rows = np.flatnonzero(ends[:means])
+    gaps = series[rows] - centres[rows] * counts
+    level = _level_stretch(gaps, counts, min(end, half), _Later(*variances[:, rows, np.newaxis]))
+    return Transient(row, end, None) if level is None else Transient(rows[level[0]], end, level[1])
+
+
+def _level_stretch(
+    gaps: Floats, counts: Floats, end: int, later: _Later
+) -> tuple[int, range] | None:
+    """Find two adjacent stretches at one height, and a third after them that has lost it.
+
+    A decay cannot do that, since it falls less from the second to the third than from the
+    first to the second. The longest such stretches are tried first.
+    """
+    sums, squares, draws = (
+        np.insert(terms.cumsum(axis=-1), 0, 0, axis=-1)
+        for terms in (gaps, gaps**2 / counts, counts)
+    )
+    error = np.maximum(later.correlated, later.independent)
+    width = end // 2 if len(gaps) else 0
+    while width >= 2:
+        edges = np.arange(end - 2 * width + 1) + width * np.arange(4)[:, np.newaxis]
+        sizes = np.diff(draws[edges], axis=0)
+        first, second, third = np.diff(sums[:, edges], axis=1).swapaxes(0, 1) / sizes[:, np.newaxis]
+        height, jump, both = (first + second) / 2, second - third, sizes[0] + sizes[1]
+        scatter = squares[:, edges[2]] - squares[:, edges[0]] - both * height**2
+        spread = scatter / ((2 * width - 1) * later.independent)
+        # A chain that was frozen has visited no mode. The jump alone can give the second a spread.
+        own_scatter = squares[:, edges[1]] - squares[:, edges[0]] - sizes[0] * first**2
+        # Noise makes steps in the tail of a decay, so after a fall only a clear jump counts.
+        has_fallen = sums[:, edges[0]] * height > _FALL * height**2 * draws[edges[0]]
+        least_jump = np.where(has_fallen, 2 * _LEVEL_JUMP, _LEVEL_JUMP)
+        is_level = (
+            (height**2 * both > _LEVEL_HEIGHT**2 * error)
+            & (jump**2 * sizes[1] > 2 * least_jump**2 * error)
+            & (2 * np.abs(first - second) < np.abs(jump))
+            & (3 * np.abs(third) < np.abs(second))
+            & (own_scatter > _LEAST_SPREAD * (width - 1) * later.independent)
+            & (spread < _MOST_SPREAD)
+        )
+        if is_level.any():
+            start, row = np.argwhere(is_level.T)[-1].tolist()
+            return row, range(start, start + 2 * width)
+        width = width * 2 // 3
+    return None
+
+
+@kernel()
+def _scan(
+    series: Floats,
+    counts: Floats,
+    elapsed: Floats,
+    half: int,
+    centres: Floats,
+    variances: Floats,
+    least_bias: float,
+    significant: float,
+    ends: Integers,
+) -> int:
+    """Note where each row's transient ends. Return the row with the clearest one, or -1."""
+    worst_row, worst_bias = -1, 0.0
+    for row in range(series.shape[0]):
+        independent = variances[1, row]
+        if not independent > 0:
+            continue
+        per_draw = max(variances[0, row], independent)
+        # Like Student's t, ask for more when few independent blocks gave the variance.
+        free = (len(counts) - half) * independent / per_draw
+        bar = (significant * (1 + 10 / free)) ** 2 * per_draw
+        squared_error = per_draw * elapsed[-1]
+        excess = _largest_excess(series[row], centres[row, 0], counts, elapsed, half, bar)
+        if excess > least_bias**2 * squared_error:
+            ends[row] = _end(series[row], centres[row, 0], counts, half, squared_error)
+            # Rows come means first, then variances; a later one must be clearly worse to be named.
+            if excess / squared_error > 4 * worst_bias:
+                worst_row, worst_bias = row, excess / squared_error
+    return worst_row
+
+
+@inlined
+def _largest_excess(
+    sums: Floats, centre: float, counts: Floats, elapsed: Floats, half: int, bar: float
+) -> float:
+    """Return the largest squared sum of a leading stretch that is significant, or 0."""
+    later_draws = elapsed[-1] - elapsed[half - 1]
+    total = spike = largest = 0.0
+    for block in range(half):
+        gap = sums[block] - centre * counts[block]
+        total += gap
+        if block > _OPENING * len(counts) and abs(gap) > abs(spike):
+            spike = gap
+        excess = min(abs(total), abs(total - spike)) ** 2
+        if excess > bar * elapsed[block] * (1 + elapsed[block] / later_draws):
+            largest = max(largest, excess)
+    return largest
+
+
+@inlined
+def _end(sums: Floats, centre: float, counts: Floats, half: int, squared_error: float) -> int:
+    """Walk back from the last block, and return how many leading blocks should go."""
+    total, squares, draws, least_error, best_end = 0.0, 0.0, 0.0, np.inf, 1
+    large_until = small_until = 0
+    for block in range(len(counts) - 1, 0, -1):
+        gap = sums[block] - centre * counts[block]
+        total += gap
+        squares += gap * gap / counts[block]
+        draws += counts[block]
+        error = (squares - total * total / draws) / draws**2
+        if block <= half and error <= least_error:
+            least_error, best_end = error, block
+        if block <= half and total * total > _SMALL_BIAS**2 * squared_error:
+            small_until = max(small_until, block)
+            if total * total > _LARGE_BIAS**2 * squared_error:
+                large_until = max(large_until, block)
+    return max(int(_MARGIN * best_end + 0.5), small_until + 2 * (small_until - large_until))

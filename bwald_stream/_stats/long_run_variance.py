@@ -1,0 +1,97 @@
+"""Long-run variances of block sums, by the initial monotone sequence.
+
+See Geyer (1992), "Practical Markov chain Monte Carlo", Statistical Science 7:473, section 3.3.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from bwald_stream._support.jit import Floats, Integers, kernel
+
+
+def long_run_variance(series: Floats, bounds: Integers) -> Floats:
+    """Estimate the variance of each row's total. The rows must be centred.
+
+    Chain c occupies columns ``bounds[c]:bounds[c + 1]``. The chains' lagged products are
+    added before the sequence is cut, so a slow component that each chain shows only
+    faintly is not lost in noise.
+
+    Returns
+    -------
+    ndarray, shape (2, rows)
+        The variances, and what they would be if blocks were independent.
+    """
+    estimates = np.empty((2, len(series)))
+    _geyer(series, bounds, estimates)
+    return estimates
+
+
+@kernel(reorder_sums=True)
+def _geyer(series: Floats, bounds: Integers, estimates: Floats) -> None:
+    for row in range(series.shape[0]):
+        squares = total = 0.0
+        ceiling = np.inf
+        lag = 0
+        while True:
+            even = odd = 0.0
+            for chain in range(len(bounds) - 1):
+                values = series[row, bounds[chain] : bounds[chain + 1]]
+                if lag < len(values):
+                    lagged, lagged_more = values[lag:], values[lag + 1 :]
+                    for block in range(len(lagged_more)):
+                        even += values[block] * lagged[block]
+                        odd += values[block] * lagged_more[block]
+                    even += values[len(lagged_more)] * lagged[len(lagged_more)]
+            if lag == 0:
+                squares = even
+            if not even + odd > 0:
+                break
+            ceiling = min(ceiling, even + odd)
+            total += ceiling
+            lag += 2
+        # Antithetic blocks can drive the sum to zero or below.
+        variance = max(2 * total - squares, squares / 4)
+        if variance > squares:
+            # Centring takes the mean's variance from every lag summed, some four tau in all.
+            variance *= 1 + 4 * (variance / squares - 1) / (bounds[-1] - bounds[0])
+        estimates[0, row] = variance
+        estimates[1, row] = squares
+
+
+def coarsen(series: Floats, bounds: Integers, factor: int) -> tuple[Floats, Integers]:
+    """Add each ``factor`` neighbouring blocks of a chain, and return the new bounds too."""
+    starts = [np.arange(start, stop, factor) for start, stop in pairwise(bounds.tolist())]
+    batches = np.add.reduceat(series, np.concatenate(starts), axis=1)
+    return batches, np.cumsum([0, *map(len, starts)], dtype=np.int64)
+
+
+def recentre(series: Floats, counts: Floats, bounds: Integers) -> tuple[Floats, Floats]:
+    """Centre each stretch ``bounds[c]:bounds[c + 1]`` on its own mean.
+
+    Returns the centred series, and the means, of shape (rows, stretches).
+    """
+    centred, means = np.empty(series.shape), np.empty((len(series), len(bounds) - 1))
+    _recentre(series, counts, bounds, centred, means)
+    return centred, means
+
+
+@kernel(reorder_sums=True)
+def _recentre(
+    series: Floats, counts: Floats, bounds: Integers, centred: Floats, means: Floats
+) -> None:
+    for stretch in range(len(bounds) - 1):
+        start, stop = bounds[stretch], bounds[stretch + 1]
+        weights = counts[start:stop]
+        count = 0.0
+        for block in range(len(weights)):
+            count += weights[block]
+        for row in range(series.shape[0]):
+            source, target = series[row, start:stop], centred[row, start:stop]
+            total = 0.0
+            for block in range(len(weights)):
+                total += source[block]
+            mean = total / count
+            means[row, stretch] = mean
+            for block in range(len(weights)):
+                target[block] = source[block] - mean * weights[block]
