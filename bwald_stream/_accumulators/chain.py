@@ -16,7 +16,7 @@ from bwald_stream._support.jit import Floats, Integers
 from .base import Accumulator, Arrays, Design, Extras, Steps, block_length, fill
 from .cross_moments import LikelihoodSums
 from .newey_west import NeweyWest
-from .thinned import ContrastSample, ControlSample, ParameterSample
+from .thinned import ContrastSample, ControlSample, ParameterSample, Thinned
 from .transitions import Divergences, Holds
 from .welford import BLOCKS, BlockTable, WalkerBlocks
 
@@ -134,6 +134,8 @@ class Chain:
     def pack(self) -> Arrays:
         arrays = {"pending": self._waiting(), "last": self.last}
         for kind, accumulator in self.accumulators.items():
+            if isinstance(accumulator, Thinned):
+                accumulator.trim(max(self.steps, 0))
             arrays |= {f"{kind.name}/{key}": array for key, array in accumulator.pack().items()}
         return arrays
 

@@ -75,6 +75,11 @@ class Thinned(Accumulator):
             padded = np.vstack([self.values, np.full(self.values.shape[1], np.nan)])
             self.values = padded[[-1 if source is None else source for source in sources]]
 
+    def trim(self, steps: int) -> None:
+        """Shed any later steps in the array: those of a refused chunk, or of another sample."""
+        if not np.isnan(self._by_step()[:, -(-steps // self.stride) :][:, :1]).all():
+            self._move(steps, steps, self.stride)
+
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.is_owner = False

@@ -158,7 +158,8 @@ def full_table(results: Mapping[str, WaldResult]) -> Table:
 def _notes(results: Sequence[WaldResult]) -> list[str]:
     notes = [_NOT_ROBUST] * any(result.robust for result in results)
     for result in results:
-        if any(math.isnan(e.lower) and not math.isnan(e.above) for e in result.estimates):
+        is_unshown = any(math.isnan(e.lower) and not math.isnan(e.above) for e in result.estimates)
+        if is_unshown and not math.isnan(result.wald):
             notes.append(
                 "The interval's ends lie beyond what the draws can show. Were the posterior "
                 f"normal, they would be {-special.ndtri(result.alpha / 2):.2f} sd from the mean."
