@@ -146,6 +146,37 @@ def untested(runs: int) -> Iterator[Row]:
         yield row | {"`others-unsettled`": share(has(results, "others-unsettled"))}
 
 
+def resamples(runs: int) -> Iterator[Row]:
+    """Resample weighted points to 4,000 draws, and repeat values for other reasons."""
+    size = 4_000
+
+    def resample(rng: np.random.Generator, points: int) -> np.ndarray:
+        x = rng.normal(0, 1.3, points)
+        weights = np.exp(-x * x * (1 - 1 / 1.3**2) / 2)
+        return rng.choice(x, size, p=weights / weights.sum())
+
+    for name, draw in [
+        ("a resample of 400 points", lambda r: resample(r, 400)),
+        ("the same, to 5 decimals", lambda r: resample(r, 400).round(5)),
+        ("the same, to 3 decimals", lambda r: resample(r, 400).round(3)),
+        ("a resample of 4,000 points", lambda r: resample(r, 4_000)),
+        ("a resample of 100,000 points", lambda r: resample(r, 100_000)),
+        ("healthy: 2 decimals", lambda r: r.normal(size=size).round(2)),
+        ("healthy: 4 decimals", lambda r: r.normal(size=size).round(4)),
+        ("healthy: Poisson(400)", lambda r: (r.poisson(400, size) - 400) / 20),
+        ("healthy: Metropolis", lambda r: synthetic.metropolis(r, 1, 0)(size)[:, 0]),
+    ]:
+        count = runs * 2 // 5
+        results = [
+            bw.wald_test(draw(np.random.default_rng([run, 1])), "x = -2") for run in range(count)
+        ]
+        yield {
+            "draws": name,
+            "holds the truth": share(holds(results, 1 + 2**2)),
+            "`resampled`": share(has(results, "resampled")),
+        }
+
+
 def shape(runs: int) -> Iterator[Row]:
     named = [(name, draw, "yes", runs // 5) for name, (draw, _) in shapes.MISLEADING.items()]
     for name, draw, should, count in named + [
@@ -213,6 +244,7 @@ STUDIES: list[Callable[[int], Iterator[Row]]] = [
     modes,
     untested,
     divergences,
+    resamples,
     shape,
 ]
 

@@ -13,22 +13,16 @@ from scipy import optimize, special
 import bwald_stream as bw
 import models
 import synthetic
+from alarms import has
 from models import Regression, slopes_are, tested
-from tables import duration, markdown
+from real_samplers import normal_density, stretch_move
+from tables import duration, markdown, share
 from workloads import NEVER, quickstart
 
 Row = dict[str, str]
 Generators = Callable[[int], list[np.random.Generator]]
 
 CRITICAL = special.chdtri(1, 0.05)
-
-
-def share(events: object) -> str:
-    return f"{np.mean(events):.1%}"
-
-
-def has(result: bw.WaldResult, code: str) -> bool:
-    return any(problem.code == code for problem in result.problems)
 
 
 def size(generators: Generators) -> Iterator[Row]:
@@ -96,7 +90,7 @@ def checks(generators: Generators) -> Iterator[Row]:
             model = simulate(rng)
             results.append(tested(model, model.sample(rng, 1_500), slopes_are(0.0, m)))
         codes = "misspecified", "prior-matters"
-        rates = {f"`{code}`": share([has(result, code) for result in results]) for code in codes}
+        rates = {f"`{code}`": share(has(results, code)) for code in codes}
         yield {"model": name, "m": str(m), **rates}
 
 
@@ -121,9 +115,13 @@ def priors(generators: Generators) -> Iterator[Row]:
             "n": f"{rows:,}",
             "the data's share": f"{rows / precision:.0%}",
             "pull, in sd": f"{rows * (mean - average) / precision**0.5:z.2f}",
-            "`prior-matters`": share([has(result, "prior-matters") for result in results]),
-            "`misspecified`": share([has(result, "misspecified") for result in results]),
+            "`prior-matters`": share(has(results, "prior-matters")),
+            "`misspecified`": share(has(results, "misspecified")),
         }
+
+
+def ensemble(rng: np.random.Generator, m: int, start: float) -> synthetic.Advance:
+    return stretch_move(normal_density, m)(rng, m, start)
 
 
 @dataclass
@@ -147,7 +145,7 @@ class Cell:
 
     def run(self, rng: np.random.Generator, rule: bw.StopRule | None = None) -> bw.WaldResult:
         """Feed the cell's steps, or with a rule go from check to check until it is met."""
-        model, is_ensemble = self.model, self.process is synthetic.stretch_moves
+        model, is_ensemble = self.model, self.process is ensemble
         # A function's stride is on trial where the chain is sticky, and else only costs time.
         source = True if self.chain == "independent" else model.log_likelihood
         options = {"log_likelihood": source, "clusters": model.clusters, "watch": "tested"}
@@ -176,7 +174,7 @@ def cells() -> list[Cell]:
     wide = "100 observations, 30 slopes", models.right(rng, rows=100, slopes=30)
     independent = "independent", synthetic.autoregression(0.0), 1_000
     sticky = "AR(0.9)", synthetic.autoregression(0.9), 10_000
-    walkers = "32 walkers", synthetic.stretch_moves, 2_000
+    walkers = "32 walkers", ensemble, 2_000
     return [
         Cell(*independent, *spread, 1, 6.0),
         Cell(*independent, *spread, 3, 0.5),
@@ -211,7 +209,7 @@ def stops(generators: Generators) -> Iterator[Row]:
             for factor in (0.75, 1.25)
             for rng in generators(20)
         ]
-        covered = [abs(result.wald - cell.wald) < 1.96 * result.nse for result in close]
+        covered = np.array([abs(result.wald - cell.wald) < 1.96 * result.nse for result in close])
         yield cell.describe() | {
             "`Tolerance`: within 1.96 NSE": share(covered),
             "`Decision`: wrong": f"{sum(wrong)} of {len(wrong)}",

@@ -1,4 +1,4 @@
-"""Print how time and memory grow with the run, the test and the draw, and the fixed costs."""
+"""Print how time and memory grow with the run, test, draw and group, and the fixed costs."""
 
 import os
 import pickle
@@ -30,6 +30,20 @@ for draw in numpy.random.default_rng(0).normal(size=(1000, 2)):
     stream.update(draw)
 stream.result()
 print(time.perf_counter() - started)
+"""
+
+LARGE_GROUP = """
+import sys, time, numpy, bwald_stream as bw
+chains = numpy.random.default_rng(0).normal(size=(4, 1000, 1000))
+bw.wald_test(chains[..., :2], "x[0] = 0")  # loads the kernels
+started = time.perf_counter()
+group = bw.WaldGroup({str(i): bw.WaldStream(f"x[{i}] = 0") for i in range(int(sys.argv[1]))})
+for number, chain in enumerate(chains):
+    group.extend(chain, chain=number)
+group.result()
+with open("/proc/self/status") as status:  # getrusage would count the parent's peak too
+    (peak,) = (line.split()[1] for line in status if line.startswith("VmHWM"))
+print(time.perf_counter() - started, 1024 * int(peak))
 """
 
 
@@ -102,6 +116,18 @@ def by_kind_of_draw() -> Rows:
         yield {"test": name, "`update`": update, "a draw in `extend`": extend}
 
 
+def by_size_of_group() -> Rows:
+    """Test single parameters in 4 chains of 1,000 draws of 1,000, each group in a new process."""
+    for tests in (1, 100, 1_000):
+        command = [sys.executable, "-c", LARGE_GROUP, str(tests)]
+        seconds, peak = map(float, subprocess.check_output(command).split())
+        yield {
+            "tests": f"{tests:,}",
+            "time": duration(seconds),
+            "the process's peak memory": f"{peak / 1e6:,.0f} MB",
+        }
+
+
 def fixed_costs() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}
@@ -145,5 +171,5 @@ def monitor_share() -> str:
 
 
 if __name__ == "__main__":
-    for table in (by_length, by_restrictions, by_kind_of_draw, fixed_costs):
+    for table in (by_length, by_restrictions, by_kind_of_draw, by_size_of_group, fixed_costs):
         print(markdown(list(table())), end="\n\n", flush=True)

@@ -64,12 +64,6 @@ def ensemble(rng: np.random.Generator, m: int, start: float) -> Advance:
     return lambda steps: np.array([next(states).coords[:, :m].copy() for _ in range(steps)])
 
 
-def stretch_moves(rng: np.random.Generator, m: int, start: float) -> Advance:
-    """Make emcee's move with 32 walkers, compiled, for studies that need hundreds of runs."""
-    walkers = start + rng.normal(size=(32, m))
-    return lambda steps: _stretch(walkers, rng.random((steps, 32, 3)))
-
-
 class Tape:
     """A stored chain that is drawn as far as it is read, so many rules can share one run."""
 
@@ -107,24 +101,4 @@ def _walk(position: np.ndarray, moves: np.ndarray, allowances: np.ndarray) -> np
         if rise < allowances[step]:
             position += moves[step]
         path[step] = position
-    return path
-
-
-@numba.njit
-def _stretch(walkers: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    count, m = walkers.shape
-    path = np.empty((len(uniforms), count, m))
-    for step in range(len(uniforms)):
-        for k in range(count):
-            choice, stretch, allowance = uniforms[step, k]
-            other, z = (k + 1 + int(choice * (count - 1))) % count, (1 + stretch) ** 2 / 2
-            rise = 0.0
-            for i in range(m):
-                path[step, k, i] = walkers[other, i] + z * (walkers[k, i] - walkers[other, i])
-                rise += (path[step, k, i] ** 2 - walkers[k, i] ** 2) / 2
-            is_accepted = np.log(allowance) < (m - 1) * np.log(z) - rise
-            for i in range(m):
-                walkers[k, i] = path[step, k, i] = (
-                    path[step, k, i] if is_accepted else walkers[k, i]
-                )
     return path

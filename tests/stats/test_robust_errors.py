@@ -17,7 +17,7 @@ from robust_oracles import robust_wald
 
 
 @pytest.mark.parametrize(
-    ("process", "steps"), [(synthetic.autoregression(0.8), 2_500), (synthetic.stretch_moves, 900)]
+    ("process", "steps"), [(synthetic.autoregression(0.8), 2_500), (robustness.ensemble, 900)]
 )
 def test_the_nse_has_the_size_of_the_error_on_a_sticky_chain(rng, process, steps):
     model = models.heteroskedastic(rng, rows=30)
