@@ -7,7 +7,7 @@ import emcee
 import numpy as np
 from scipy.signal import lfilter
 
-from bwald_stream._draws.columns import Directions
+from bwald_stream._draws.columns import ReadOptions
 from bwald_stream._draws.containers import finished_chunks
 from tables import markdown
 
@@ -18,7 +18,7 @@ RUNS, TRIALS = 20, 100
 
 def is_refused(draws):
     try:
-        list(finished_chunks(draws, Directions(lambda columns: ())))
+        list(finished_chunks(draws, ReadOptions(lambda columns: ())))
     except ValueError:
         return True
     return False

@@ -12,7 +12,7 @@ import time
 from collections.abc import Sequence
 from typing import IO, NamedTuple, Self
 
-from bwald_stream._draws.rows import steps_in, stretch_of
+from bwald_stream._draws.rows import slice_steps, steps_in
 from bwald_stream._draws.tables import Round
 from bwald_stream._driving.run import INTERRUPTED, monitored, round_length
 from bwald_stream._driving.signals import StopRequest
@@ -165,8 +165,8 @@ class _Follower:
 
     def feed(self, count: int) -> None:
         for chunk in self._held:
-            self._request.feed(self._source, stretch_of(chunk, 0, count))
-        self._held = [stretch_of(chunk, count) for chunk in self._held if steps_in(chunk) > count]
+            self._request.feed(self._source, slice_steps(chunk, 0, count))
+        self._held = [slice_steps(chunk, count) for chunk in self._held if steps_in(chunk) > count]
         self._last_fed = time.monotonic()
 
     def note_if_late(self) -> None:

@@ -357,7 +357,7 @@ class Picker:
         walkers = out.shape[2]
         if isinstance(batch, ArrayBatch):
             chosen = batch.values[steps.start : steps.stop : steps.step, :walkers, self.positions]
-            out[...] = lenient(chosen).transpose(2, 0, 1)
+            out[...] = as_floats(chosen).transpose(2, 0, 1)
             return
         out[...] = np.nan
         wanted = self._wanted_from(batch)
@@ -370,7 +370,7 @@ class Picker:
             shape, elements, columns = wanted[name]
             if values.size == len(steps) * batch.walkers * math.prod(shape):
                 chosen = values.reshape(len(steps), batch.walkers, -1)[:, :walkers, elements]
-                out[columns] = lenient(chosen).transpose(2, 0, 1)
+                out[columns] = as_floats(chosen).transpose(2, 0, 1)
 
     @cached_property
     def _own(self) -> dict[str, Wanted]:
@@ -413,10 +413,10 @@ def whole_draws(batch: Batch, steps: range) -> Iterator[Any]:
     return MappingBatch(_at(batch, steps, list(batch.variables)), layout).restrict(None).each()
 
 
-def lenient(values: Any) -> Floats:
+def as_floats(values: Any) -> Floats:
     """Convert an array to float64."""
     if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, lenient(values.data))
+        return np.where(np.ma.getmaskarray(values), np.nan, as_floats(values.data))
     if values.dtype.kind in "biuf":
         return np.asarray(values, dtype=np.float64)
     if values.dtype.kind != "O":

@@ -54,7 +54,7 @@ class Findings:
 
 
 @dataclass(frozen=True)
-class Directions:
+class ReadOptions:
     """The user's word, and where the draws come from.
 
     Attributes
@@ -201,22 +201,22 @@ class Columns:
         What a function is given, in the table's order.
     """
 
-    def __init__(self, rows: Rows, directions: Directions) -> None:
-        self._rows, self._directions = rows, directions
+    def __init__(self, rows: Rows, options: ReadOptions) -> None:
+        self._rows, self._options = rows, options
         self.names = names = list(dict.fromkeys(filter(None, rows.names)))
         self.axes = rows.axes
-        self.named = set(directions.named(names))
+        self.named = set(options.named(names))
         self._has_cobayas_start = names[:2] == ["weight", "minuslogpost"]
         self._refuse_repeats()
         self._found: dict[Role, list[str]] = defaultdict(list)
         for name in names:
-            if (name.endswith("__") or not directions.is_stan) and not rows.shape_of(name):
+            if (name.endswith("__") or not options.is_stan) and not rows.shape_of(name):
                 self._found[role_of(name)].append(name)
-        self._taken = {name for name in (directions.chain, directions.weight_column) if name}
+        self._taken = {name for name in (options.chain, options.weight_column) if name}
         self.weight = self._find_weight()
         suspects = [Role.LOG_WEIGHT] + [Role.WEIGHT] * (not self._has_cobayas_start)
-        self.other_weights = self._free(*suspects) if directions.weights == "auto" else []
-        self.chain = self._given(directions.chain, "chains") or self._find_chain()
+        self.other_weights = self._free(*suspects) if options.weights == "auto" else []
+        self.chain = self._given(options.chain, "chains") or self._find_chain()
         self.walker = next(iter(self._fitting(self._could_be_labels, Role.WALKER)), None)
         counters = self._fitting(self._counts_draws, Role.COUNTER, Role.PERHAPS_COUNTER)
         # Beside iter_group, R's iter_index numbers the parameters.
@@ -228,7 +228,7 @@ class Columns:
         self.lp = next(iter(densities + self._found[Role.MINUS_LP]), None)
         self.lp_sign = 1 if densities else -1
         if self.lp:
-            directions.findings.roles[self.lp] = True
+            options.findings.roles[self.lp] = True
 
         bookkeeping = {self.chain, self.walker, self.weight, self.warm_up}
         bookkeeping.update(self._free(Role.ROW_NAME), self.counters if self.chain else ())
@@ -268,7 +268,7 @@ class Columns:
 
     def _fitting(self, fits: Callable[[str], bool], *roles: Role) -> list[str]:
         """List the `_free` columns whose values fitted these roles when they were first seen."""
-        known, names = self._directions.findings.roles, self._free(*roles)
+        known, names = self._options.findings.roles, self._free(*roles)
         known.update({name: fits(name) for name in names if name not in known})
         return [name for name in names if known[name]]
 
@@ -291,34 +291,34 @@ class Columns:
                 )
 
     def _find_weight(self) -> str | None:
-        rows, directions = self._rows, self._directions
+        rows, options = self._rows, self._options
         for name in self._found[Role.STATISTIC]:
             if name in APPROXIMATIONS:
                 raise rows.error(approximation_complaint(name))
-        if directions.weights != "auto":
-            return self._given(directions.weight_column, "weights")
+        if options.weights != "auto":
+            return self._given(options.weight_column, "weights")
         if self._has_cobayas_start:
             return "weight"
         found = self._fitting(self._counts_repeats, Role.WEIGHT)
         if len(found) > 1:
             raise rows.error(
                 f"both {found[0]!r} and {found[1]!r} look like weights; "
-                + directions.choose_with("--weights")
+                + options.choose_with("--weights")
             )
         self._taken.update(found)
         return found[0] if found else None
 
     def _find_chain(self) -> str | None:
         rows, found = self._rows, self._free(Role.CHAIN)
-        if not self._directions.is_file:
+        if not self._options.is_file:
             found = self._fitting(self._could_be_labels, Role.CHAIN)
         for other in found[1:]:
             # A file's later rows might show that the two differ.
             is_copy = np.array_equal(rows.labels(found[0])[1], rows.labels(other)[1])
-            if self._directions.is_file or not is_copy:
+            if self._options.is_file or not is_copy:
                 raise rows.error(
                     f"both {found[0]!r} and {other!r} look like the chain column; "
-                    + self._directions.choose_with("--chain")
+                    + self._options.choose_with("--chain")
                 )
         self._found[Role.ROW_NAME] += found[1:]
         return found[0] if found else None
@@ -345,7 +345,7 @@ class Columns:
         return self._is_beyond_doubt(name) and not (are_signed(values) or _is_constant(values))
 
     def _is_beyond_doubt(self, name: str) -> bool:
-        return self._directions.is_file or not is_everyday_name(name)
+        return self._options.is_file or not is_everyday_name(name)
 
     def _holds_equal_weights(self, name: str) -> bool:
         return self._is_beyond_doubt(name) and _is_constant(self._values(name))

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from . import weights
 from .chunk import Chunk, Labels, Layout, chain_names
-from .columns import Directions, Role
+from .columns import ReadOptions, Role
 from .rows import loose_numbers
+from .screens import is_weight, screen_weights
 from .stats import kind_of, refuse_weights
 
 # Returns one of ArviZ's groups as a Dataset, or None if there is no such group.
@@ -22,7 +22,7 @@ _MOST_TERMS_IN_STRETCH = 1 << 23
 _STATISTICS = {"diverging": ("diverging",), "lp": ("lp", "logp")}  # the last is nutpie's
 
 
-def arviz_chunks(data: Any, directions: Directions) -> Iterator[Chunk]:
+def arviz_chunks(data: Any, options: ReadOptions) -> Iterator[Chunk]:
     """Yield the chunks of anything that `is_xarray` recognises."""
 
     def group(name: str) -> Any:
@@ -30,22 +30,22 @@ def arviz_chunks(data: Any, directions: Directions) -> Iterator[Chunk]:
         found = getattr(data, name, None) if has_groups else None
         return getattr(found, "to_dataset", lambda: found)()
 
-    for posterior in _rectangles(_posterior_of(data), directions):
-        yield from dataset_chunks(posterior, group, directions)
+    for posterior in _rectangles(_posterior_of(data), options):
+        yield from dataset_chunks(posterior, group, options)
 
 
-def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> Iterator[Chunk]:
+def dataset_chunks(posterior: Any, groups: Groups, options: ReadOptions) -> Iterator[Chunk]:
     """Yield each chain of a Dataset in stretches. Only what a stream asks for is loaded.
 
     Chains from emcee are the walkers of one ensemble, unless the layout says otherwise.
     """
     pointwise = _paired(groups("log_likelihood"), posterior)
     # ArviZ moves Stan's log_lik to that group, where a test may still call it by name.
-    for name in set(directions.named(list(pointwise))).difference(posterior.data_vars):
+    for name in set(options.named(list(pointwise))).difference(posterior.data_vars):
         posterior = posterior.assign({name: pointwise[name]})
-    terms = list(pointwise.values()) if directions.wants_log_likelihood else []
+    terms = list(pointwise.values()) if options.wants_log_likelihood else []
     recorded = groups("sample_stats")
-    _refuse_weights(posterior, recorded, directions)
+    _refuse_weights(posterior, recorded, options)
     stats = _statistics(_paired(recorded, posterior))
     labels = Labels.of_dataset(posterior)
 
@@ -62,7 +62,7 @@ def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> It
     if terms_in_step := sum(values.size for values in terms) // max(posterior.sizes["draw"], 1):
         size = max(min(size, _MOST_TERMS_IN_STRETCH // terms_in_step), 1)
     stretches = [slice(at, at + size) for at in range(0, max(posterior.sizes["draw"], 1), size)]
-    if _is_ensemble(posterior, directions):
+    if _is_ensemble(posterior, options):
         for draws in stretches:
             values, own = chunk({"draw": draws}, "draw", "chain")
             yield labels.chunk(values, Layout.STEPS_OF_WALKERS, "", own or None)
@@ -73,26 +73,26 @@ def dataset_chunks(posterior: Any, groups: Groups, directions: Directions) -> It
             yield labels.chunk(values, Layout.DRAWS, chain, own or None)
 
 
-def _is_ensemble(posterior: Any, directions: Directions) -> bool:
+def _is_ensemble(posterior: Any, options: ReadOptions) -> bool:
     is_from_emcee = posterior.attrs.get("inference_library") == "emcee"
-    return directions.layout == "ensemble" or (directions.layout is None and is_from_emcee)
+    return options.layout == "ensemble" or (options.layout is None and is_from_emcee)
 
 
-def _refuse_weights(posterior: Any, recorded: Any, directions: Directions) -> None:
-    if directions.weights == "none":
+def _refuse_weights(posterior: Any, recorded: Any, options: ReadOptions) -> None:
+    if options.weights == "none":
         return
     for name, values in () if recorded is None else recorded.data_vars.items():
         if kind_of(str(name)) in (Role.WEIGHT, Role.LOG_WEIGHT):
-            refuse_weights(str(name), values.values, directions.findings, "sample_stats")
+            refuse_weights(str(name), values.values, options.findings, "sample_stats")
     # What a sampler's own converter has put there is the model's, whatever it is called.
     is_sure = False if "inference_library" in posterior.attrs else None
-    for name in filter(weights.is_weight, posterior.variables):
-        if set(posterior[name].dims) != {"chain", "draw"} or name in directions.named([name]):
+    for name in filter(is_weight, posterior.variables):
+        if set(posterior[name].dims) != {"chain", "draw"} or name in options.named([name]):
             continue
         chains = loose_numbers(posterior[name].transpose("chain", "draw").values)
         for values in (chains, *chains[:1]):  # they may sum to 1 in all, or in each chain
-            if complaint := weights.vet(name, values, directions, is_sure=is_sure):
-                raise ValueError(f"{complaint}; {directions.if_not_weights}")
+            if complaint := screen_weights(name, values, options, is_sure=is_sure):
+                raise ValueError(f"{complaint}; {options.if_not_weights}")
 
 
 def _part(variable: Any, where: dict[str, Any], leading: tuple[str, ...]) -> Any:
@@ -144,13 +144,13 @@ def _posterior_of(draws: Any) -> Any:
     return draws
 
 
-def _rectangles(draws: Any, directions: Directions) -> list[Any]:
+def _rectangles(draws: Any, options: ReadOptions) -> list[Any]:
     """Return Datasets with ``chain`` and ``draw`` dimensions: one, unless the chains differ."""
     if "sample" in draws.dims and {"chain", "draw"} <= set(draws.coords) - set(draws.dims):
         chains, steps = draws["chain"].values, draws["draw"].values  # as arviz.extract stacks them
         if len(chains) == len(set(chains)) * len(set(steps)):
             return [draws.unstack("sample").sortby("draw")]
-        if _is_ensemble(draws, directions):
+        if _is_ensemble(draws, options):
             raise ValueError(
                 "an ensemble needs every walker at every step, but these are only some of its "
                 "samples; test the data that they were extracted from"

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bwald_stream._support.jit import Integers
 
 from .chunk import Chunk
-from .columns import Directions, Role, is_plain_weight, role_of
+from .columns import ReadOptions, Role, is_plain_weight, role_of
 from .names import Shape
 from .rows import ArrayRows, Rows, distinct
 from .tables import GivenStats, whole_table
@@ -42,16 +42,16 @@ def as_rows(draws: Any) -> Rows | None:
     return _FrameRows(draws) if is_frame(draws) else None
 
 
-def named_rows(draws: Any, directions: Directions) -> Rows | None:
+def named_rows(draws: Any, options: ReadOptions) -> Rows | None:
     """Return a matrix as a table, if its given names mark chains, weights or the like.
 
     A hypothesis that goes by position, or a function, gets the matrix as it is.
     """
-    names = directions.names or ()
+    names = options.names or ()
     is_matrix = isinstance(draws, np.ndarray) and draws.ndim == 2 and draws.shape[1] == len(names)
-    if not is_matrix or directions.layout not in (None, "draws"):
+    if not is_matrix or options.layout not in (None, "draws"):
         return None
-    is_marked = directions.is_file or (any(map(_is_mark, names)) and directions.named(names))
+    is_marked = options.is_file or (any(map(_is_mark, names)) and options.named(names))
     return ArrayRows.of(dict(zip(names, draws.T, strict=True))) if is_marked else None
 
 
@@ -59,13 +59,13 @@ def is_frame(draws: Any) -> bool:
     return hasattr(type(draws), "columns") or hasattr(type(draws), "iloc")
 
 
-def table_chunks(rows: Rows, directions: Directions, stats: GivenStats = None) -> Iterator[Chunk]:
+def table_chunks(rows: Rows, options: ReadOptions, stats: GivenStats = None) -> Iterator[Chunk]:
     """Yield a table's chunks. Columns that have no names go by position, as an array's do."""
-    table, rounds = whole_table(rows, directions, stats)
+    table, rounds = whole_table(rows, options, stats)
     columns = table.columns
     if not columns.readable:
         raise rows.error("no column is left to test")
-    if columns.weight and is_plain_weight(columns.weight) and not directions.is_file:
+    if columns.weight and is_plain_weight(columns.weight) and not options.is_file:
         warnings.warn(
             f"the column {columns.weight!r} was taken to count the draws that each row stands "
             "for. If it is a parameter, rename it; to be rid of this warning, repeat the rows "
@@ -74,7 +74,7 @@ def table_chunks(rows: Rows, directions: Directions, stats: GivenStats = None) -
         )
     by_position = isinstance(rows, _FrameRows) and (
         rows.unnamed.issuperset(columns.parameters)
-        or (rows.is_series and not (directions.is_finished or columns.named))
+        or (rows.is_series and not (options.is_finished or columns.named))
     )
     is_empty = True
     for chunk in itertools.chain.from_iterable(rounds):
@@ -84,7 +84,7 @@ def table_chunks(rows: Rows, directions: Directions, stats: GivenStats = None) -
             yield replace(chunk, values=values, names=())
         else:
             yield chunk
-    if is_empty and len(rows) and directions.is_finished:
+    if is_empty and len(rows) and options.is_finished:
         raise rows.error("there are no draws: every row is warm-up, or has the weight 0")
     if is_empty and table.uncounted:
         walkers = len(rows.labels(columns.walker)[0]) if columns.walker else 1

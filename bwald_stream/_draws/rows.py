@@ -232,10 +232,10 @@ def size_of(chunk: Chunk) -> tuple[int, int]:
 
 def without_first(chunk: Chunk, steps: int) -> Chunk:
     """Leave some steps out, and count them as skipped."""
-    return dataclasses.replace(stretch_of(chunk, steps), skipped=chunk.skipped + steps)
+    return dataclasses.replace(slice_steps(chunk, steps), skipped=chunk.skipped + steps)
 
 
-def stretch_of(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
+def slice_steps(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
     """Return the steps from ``start`` to ``stop``. Lazy values stay lazy."""
     values, steps = chunk.values, slice(*slice(start, stop).indices(steps_in(chunk))[:2])
     if isinstance(values, RowDraws):
@@ -256,7 +256,7 @@ def padding_note(chunk: Chunk, complaint: str) -> str:
     if not complaint.endswith(("NaN", "masked")) and " is None" not in complaint:
         return ""
     try:
-        last = _some_variables(stretch_of(chunk, -2)) if chunk.layout.has_steps else []
+        last = _some_variables(slice_steps(chunk, -2)) if chunk.layout.has_steps else []
     except (TypeError, ValueError, LookupError):  # whatever is wrong, it is not padding
         return ""
     is_padded = bool(last) and all(len(x) == 2 and np.isnan(x).all() for x in last)

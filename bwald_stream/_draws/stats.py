@@ -12,11 +12,11 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats
 
-from . import weights
-from .batch import ArrayBatch, Batch, MappingBatch, as_batch, lenient
+from .batch import ArrayBatch, Batch, MappingBatch, as_batch, as_floats
 from .chunk import Layout
 from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
 from .rows import loose_numbers
+from .screens import FEWEST_RISES, are_equal, is_log_density, is_weight, refuse_dead_points
 
 # All of a sampler's statistics can be passed, so these must not be lost among them.
 _OTHER_SPELLINGS = {
@@ -57,7 +57,7 @@ def screened(given: Any, layout: Layout, findings: Findings) -> Any:
             continue
         kept[key] = values
         if kind is Role.LP and layout is Layout.DRAWS and _is_series(values):
-            weights.refuse_dead_points({name: np.asarray(values)})
+            refuse_dead_points({name: np.asarray(values)})
         if not _is_usual(name) and name not in findings.unknown_stats:
             findings.unknown_stats[name] = None
             warnings.warn(
@@ -72,11 +72,11 @@ def screened(given: Any, layout: Layout, findings: Findings) -> Any:
 @functools.lru_cache(maxsize=1 << 10)
 def kind_of(key: str) -> Role:
     """Say whether a statistic is a weight, a log weight, a log density, or any other."""
-    if weights.is_weight(key):
+    if is_weight(key):
         return role_of(key)
     if _WEIGHTS.fullmatch(bare := _bare(key)) or f"{key.rstrip('_')}__" in APPROXIMATIONS:
         return Role.LOG_WEIGHT if bare.startswith("l") or "log" in bare else Role.WEIGHT
-    return Role.LP if weights.is_log_density(key) else Role.STATISTIC
+    return Role.LP if is_log_density(key) else Role.STATISTIC
 
 
 def refuse_weights(key: str, values: Any, findings: Findings, owner: str) -> None:
@@ -86,7 +86,7 @@ def refuse_weights(key: str, values: Any, findings: Findings, owner: str) -> Non
     if (mark := f"{key.rstrip('_')}__") in APPROXIMATIONS:
         raise ValueError(approximation_complaint(mark))
     name, is_log = f"{owner}[{key!r}]", kind_of(key) is Role.LOG_WEIGHT
-    if not weights.are_equal(name, loose_numbers(values), findings, is_log=is_log):
+    if not are_equal(name, loose_numbers(values), findings, is_log=is_log):
         raise ValueError(
             f"{name} gives the draws unequal weights, and weighted samples are not a chain. If "
             "they count repeats, repeat the draws; if they are no weights, leave them out"
@@ -105,7 +105,7 @@ def _bare(key: str) -> str:
 
 def _is_series(values: Any) -> bool:
     is_flat = np.ndim(values[:1] if isinstance(values, list) else values) == 1
-    return is_flat and len(values) > weights.FEWEST_RISES and np.asarray(values).dtype.kind == "f"
+    return is_flat and len(values) > FEWEST_RISES and np.asarray(values).dtype.kind == "f"
 
 
 class Stats(NamedTuple):
@@ -166,4 +166,4 @@ def _numbers(given: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> Floa
         raise ValueError(
             f"stats[{key!r}] must have a value for each draw, in shape {shape}, not {values.shape}"
         )
-    return lenient(values)
+    return as_floats(values)

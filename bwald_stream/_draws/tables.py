@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwald_stream._support.jit import Floats, Integers
 
-from . import walkers, weights
 from .chunk import ChainName, Chunk, Labels, Layout, Spelling, labelled_chain
-from .columns import Columns, Directions
+from .columns import Columns, ReadOptions
 from .labels import listing
-from .long import refuse_values_as_names, widen
 from .names import Shape
 from .rows import RowDraws, Rows, distinct, warn_of_lookalikes
+from .screens import (
+    COLUMNS_JUDGED,
+    FEWEST_RISES,
+    FEWEST_ROWS,
+    ROWS_JUDGED,
+    Ascent,
+    Shares,
+    count_walkers,
+    flat_complaint,
+    refuse_tempered,
+    repeat_rows,
+    screen_weights,
+)
+
+# Turn a table's rows into chunks: the one way in for frames and files.
 
 # Turn a table's rows into chunks: the one way in for frames and files.
 
@@ -41,32 +57,32 @@ class Table:
     Without a chain column, the chunks belong to the chain ``""``.
     """
 
-    def __init__(self, first: Rows, directions: Directions, *, is_whole: bool = False) -> None:
-        self.columns = columns = Columns(first, directions)
-        self._directions, self._is_whole = directions, is_whole
+    def __init__(self, first: Rows, options: ReadOptions, *, is_whole: bool = False) -> None:
+        self.columns = columns = Columns(first, options)
+        self._options, self._is_whole = options, is_whole
         self._chain, self._walker = columns.chain, columns.walker
         # R's posterior package writes NA throughout, where it does not know the chains.
         self._blank = self._chain if self._chain and _is_blank(first, self._chain) else None
         self._chain = None if self._blank else self._chain
-        if directions.layout == "ensemble" and not self._walker:
+        if options.layout == "ensemble" and not self._walker:
             self._chain, self._walker = None, self._chain
-        elif directions.layout == "chains" and not self._chain:
+        elif options.layout == "chains" and not self._chain:
             self._chain, self._walker = self._walker, None
-        self.is_ensemble = bool(self._walker) or directions.layout == "ensemble"
+        self.is_ensemble = bool(self._walker) or options.layout == "ensemble"
         if self.is_ensemble and columns.weight:
             raise first.error(f"the walkers of an ensemble have no weights, as {columns.weight!r}")
         self._shapes = {name: first.shape_of(name) for name in columns.parameters}
         self._readable = dict.fromkeys(columns.readable)
-        self.spellings = Numbering(columns, self._shapes, directions)
+        self.spellings = Numbering(columns, self._shapes, options)
         self._counters = list(filter(columns.orders_rows, columns.counters))
         self._chains: dict[ChainName, None] = {}
         self._latest: dict[tuple[str, ChainName], float] = {}
         self._skipped = Counter[ChainName]()
-        self._shares = weights.Shares(columns, directions)
-        self._may_be_flat = not (directions.layout or directions.is_stan or columns.weight)
+        self._shares = Shares(columns, options)
+        self._may_be_flat = not (options.layout or options.is_stan or columns.weight)
         scalars = [n for n in columns.readable if not first.shape_of(n)]
-        self._ascent = weights.Ascent([] if directions.is_stan or self.is_ensemble else scalars)
-        weights.refuse_tempered(first)
+        self._ascent = Ascent([] if options.is_stan or self.is_ensemble else scalars)
+        refuse_tempered(first)
 
     def rounds(self, rows: Rows, given: GivenStats = None) -> Iterator[Round]:
         """Check the rows at once, and return their chunks. ``given`` has values for each row."""
@@ -78,7 +94,7 @@ class Table:
             self._skipped.update(chains[c] for c in np.delete(owners, kept).tolist())
         if not len(kept):
             return iter(())
-        if not self._directions.is_finished and (count := len(np.unique(owners[kept]))) > 1:
+        if not self._options.is_finished and (count := len(np.unique(owners[kept]))) > 1:
             raise ValueError(
                 f"{self._chain!r} puts these rows in {count:,} chains, but extend takes one; feed "
                 "each with its own chain=, or give the whole table to wald_test"
@@ -87,20 +103,20 @@ class Table:
         order = self._order(rows, kept, chains, owners, members)
         self._chains.update(dict.fromkeys(chains))
         self._look_for_weights(rows, kept, order[owners[order] == self._first_chain(chains)])
-        refuse_values_as_names(rows, self.columns, self._directions)
+        refuse_values_as_names(rows, self.columns, self._options)
         stats = self._stats(rows, given)
         if self.is_ensemble:
             steps = [(c, self._steps(rows, own, members)) for c, own in _split(order, owners)]
             return iter([[self._chunk(rows, own, chains[c], stats) for c, own in steps]])
-        if self._may_be_flat and len(order) >= walkers.FEWEST_ROWS:
+        if self._may_be_flat and len(order) >= FEWEST_ROWS:
             self._may_be_flat = False
             own = order[owners[order] == owners[order[0]]]
-            if count := walkers.count_woven(self._series(rows, own)):
-                raise rows.error(walkers.flat_complaint(count, self._directions, is_table=True))
+            if count := count_walkers(self._series(rows, own)):
+                raise rows.error(flat_complaint(count, self._options, is_table=True))
         if not (self._chain or self._counters or self.columns.weight or self.columns.warm_up):
             return iter([[self._chunk(rows, None, "", stats)]])
         weight = self.columns.weight
-        pieces = weights.repeat(rows, weight, order, self._directions) if weight else [order]
+        pieces = repeat_rows(rows, weight, order, self._options) if weight else [order]
         return (
             [self._chunk(rows, own, chains[c], stats) for c, own in _split(piece, owners)]
             for piece in pieces
@@ -135,14 +151,14 @@ class Table:
         return chains.index(first) if first in chains else -1
 
     def _look_for_weights(self, rows: Rows, kept: Integers, first_chain: Integers) -> None:
-        directions, ascent = self._directions, self._ascent
+        options, ascent = self._options, self._ascent
         for name in self.columns.other_weights:
-            values, is_sure = rows.numbers([name], kept)[name], directions.is_file or None
-            if complaint := weights.vet(name, values, directions, is_sure=is_sure):
-                raise rows.error(f"{complaint}; {directions.if_not_weights}")
+            values, is_sure = rows.numbers([name], kept)[name], options.is_file or None
+            if complaint := screen_weights(name, values, options, is_sure=is_sure):
+                raise rows.error(f"{complaint}; {options.if_not_weights}")
         self._shares.add(rows)
-        if len(first_chain) > weights.FEWEST_RISES or directions.is_file:
-            for part in np.split(first_chain, [weights.FEWEST_RISES]):  # most fall at once
+        if len(first_chain) > FEWEST_RISES or options.is_file:
+            for part in np.split(first_chain, [FEWEST_RISES]):  # most fall at once
                 if ascent.names and len(part):
                     ascent.add(rows.numbers(ascent.names, part))
 
@@ -198,7 +214,7 @@ class Table:
                 f"{what}, within one chain; give the table a row for each draw, in order, and "
                 "each chain its own label"
             )
-        remedy = "name theirs with --chain" if self._directions.is_file else "call theirs 'chain'"
+        remedy = "name theirs with --chain" if self._options.is_file else "call theirs 'chain'"
         return (
             f"{what}, and no chain column explains it; if the rows hold several chains, "
             f"add such a column or {remedy}; if it is a parameter, rename it"
@@ -207,7 +223,7 @@ class Table:
     def _steps(self, rows: Rows, own: Integers, members: Integers | None) -> Integers:
         """Arrange an ensemble's rows as (steps, walkers)."""
         if members is None:
-            count = walkers.count_woven(self._series(rows, own))
+            count = count_walkers(self._series(rows, own))
             if not count or len(own) % count:
                 raise rows.error(
                     "the rows are to be an ensemble, but do not show whole steps of walkers; "
@@ -225,8 +241,8 @@ class Table:
     def _series(self, rows: Rows, own: Integers) -> list[Floats]:
         scalars = [name for name, shape in self._shapes.items() if not shape]
         names = sorted(scalars, key=lambda name: name not in self.columns.named)
-        judged = names[: walkers.COLUMNS_JUDGED]
-        return list(rows.numbers(judged, own[-walkers.ROWS_JUDGED :]).values())
+        judged = names[:COLUMNS_JUDGED]
+        return list(rows.numbers(judged, own[-ROWS_JUDGED:]).values())
 
     def _stats(self, rows: Rows, given: GivenStats) -> dict[str, Any]:
         columns, stats = self.columns, dict[str, Any]()
@@ -251,16 +267,16 @@ class Table:
 
 
 def whole_table(
-    rows: Rows, directions: Directions, stats: GivenStats = None
+    rows: Rows, options: ReadOptions, stats: GivenStats = None
 ) -> tuple[Table, Iterator[Round]]:
     """Read all of a table, sorting its rows or pivoting it where that is needed."""
-    table = Table(rows, directions, is_whole=True)
+    table = Table(rows, options, is_whole=True)
     try:
         rounds = table.rounds(rows, stats)
     except DisorderError as disorder:
         if stats or (wide := table.widened(rows)) is None:
             raise disorder.refusal from None
-        table = Table(wide, directions, is_whole=True)
+        table = Table(wide, options, is_whole=True)
         rounds = table.rounds(wide)
     table.finish(rows)
     return table, rounds
@@ -306,20 +322,20 @@ class Numbering(list[Spelling]):
     columns that arrange the rows, such as a counter.
     """
 
-    def __init__(self, columns: Columns, shapes: Mapping[str, Shape], directions: Directions):
+    def __init__(self, columns: Columns, shapes: Mapping[str, Shape], options: ReadOptions):
         self._columns, self._shapes = columns, shapes
         # No spelling describes arrays, so a table that has some goes by its parameters alone.
         self._can_spell = bool(shapes) and not any(shapes.values())
         if any(columns.axes.values()):  # a level is opaque, so its name is not to be parsed
             axes = {name: own for name, own in columns.axes.items() if own or name in shapes}
             self.append(Labels(axes).places)
-        elif self._can_spell and (columns.statistics or directions.is_file):
+        elif self._can_spell and (columns.statistics or options.is_file):
             self.append(columns.parameters)
         # Nobody would count these, since they are what the table is said to be split by.
-        self._keys = {columns.chain} if directions.is_finished else set()
-        if directions.is_file:
+        self._keys = {columns.chain} if options.is_finished else set()
+        if options.is_file:
             self._keys.add(columns.weight)
-        elif directions.is_finished and columns.chain:
+        elif options.is_finished and columns.chain:
             self._keys.update(columns.counters)
 
     def suiting(self, positions: Positions) -> Sequence[Spelling]:
@@ -355,3 +371,142 @@ class Numbering(list[Spelling]):
             return []
         each = [(n, i) for n, count in zip(names, sizes, strict=True) for i in range(count)]
         return [each[position] if -size <= position < size else ("", 0) for position in wanted]
+
+
+# Pivot a long table, which has several rows for each draw, into a wide one.
+
+# As pandas' melt, ggmcmc, tidybayes and bayestestR name them.
+_VARIABLE = re.compile(r"\.?(?:variable|parameter|param|name|term)", re.IGNORECASE)
+_VALUE = re.compile(r"(?:\.|iter_|iteration_)?value", re.IGNORECASE)
+_UNNAMED_AXIS = re.compile(r".+_dim_[0-9]+")
+
+
+class _Axis(NamedTuple):
+    """A column that tells a draw's rows apart: its levels, and which each row has."""
+
+    name: str
+    levels: list[str]
+    places: Integers
+
+
+def looks_long(columns: Columns) -> bool:
+    """Tell from the names alone, since the first rows may all belong to one variable."""
+    names = columns.parameters
+    return bool(columns.counters) and (
+        _is_melted(names) or any(map(_UNNAMED_AXIS.fullmatch, names))
+    )
+
+
+def refuse_values_as_names(rows: Rows, columns: Columns, options: ReadOptions) -> None:
+    """Say how to widen a table that was not, if a test calls for what a column lists."""
+    for name in () if columns.named else filter(_VARIABLE.fullmatch, columns.parameters):
+        labels = [] if rows.shape_of(name) else rows.labels(name)[0]
+        for found in sorted(options.named([v for v in labels if v and isinstance(v, str)]))[:1]:
+            raise rows.error(
+                f"{found!r} is no column but a value in {name!r}, so the table is long. Give each "
+                "parameter its own column, as pandas' pivot and R's pivot_wider do, or call the "
+                "column of numbers 'value' and the one that counts the draws 'draw'"
+            )
+
+
+def widen(rows: Rows, columns: Columns, kept: Integers, draws: Integers) -> Rows | None:
+    """Pivot if every draw has one row for each level of some columns. Else return None.
+
+    ``draws`` numbers the draw of each of the ``kept`` rows.
+    """
+    is_melted = _is_melted(columns.parameters)
+    # Without a chain column, what tells the rows apart may well be the chain.
+    if not (columns.chain or columns.walker or is_melted):
+        return None
+    count = int(draws.max()) + 1
+    candidates = [name for name in columns.parameters if name not in columns.named]
+    balanced = [axis for name in candidates if (axis := _axis(rows, name, kept, draws, count))]
+    axes, cells = list[_Axis](), draws
+    for axis in sorted(balanced, key=lambda axis: not _VARIABLE.fullmatch(axis.name)):
+        finer = cells * len(axis.levels) + axis.places
+        if len(np.unique(finer)) == count * _size(axes) * len(axis.levels):
+            axes, cells = [*axes, axis], finer
+    if not axes or count * _size(axes) != len(kept):
+        return None
+    grid = kept[np.argsort(cells)].reshape(count, *(len(axis.levels) for axis in axes))
+    sources: dict[str, tuple[str, Integers]] = {}
+    variables: dict[str, list[list[str]]] = {}
+    spent = {"", *(axis.name for axis in balanced)}
+    for name in (name for name in rows.names if name not in spent):
+        holds_all = is_melted and bool(_VALUE.fullmatch(name))
+        values = rows.numbers([name])[name][grid]
+        varying = [
+            not np.array_equal(values, values.take([0] * size, axis), equal_nan=True)
+            or (holds_all and axis == 1)
+            for axis, size in enumerate(grid.shape[1:], 1)
+        ]
+        ranges = [range(len(a.levels) if v else 1) for a, v in zip(axes, varying, strict=True)]
+        own = [a.levels for a, v in zip(axes, varying, strict=True) if v]
+        for cell in itertools.product(*ranges):
+            labels = [a.levels[i] for a, i, v in zip(axes, cell, varying, strict=True) if v]
+            stem = labels.pop(0) if holds_all else name
+            wide = f"{stem}[{','.join(labels)}]" if labels else stem
+            if wide in sources:
+                raise rows.error(f"two parameters of this long table are both {wide!r}; rename one")
+            variables[stem] = own[holds_all:]
+            sources[wide] = (name, np.moveaxis(grid, 0, -1)[cell])
+    widened = _WideRows(rows, sources, count)
+    widened.axes = variables
+    return widened
+
+
+def _is_melted(names: Sequence[str]) -> bool:
+    return any(map(_VARIABLE.fullmatch, names)) and any(map(_VALUE.fullmatch, names))
+
+
+def _size(axes: list[_Axis]) -> int:
+    return math.prod(len(axis.levels) for axis in axes)
+
+
+def _axis(rows: Rows, name: str, kept: Integers, draws: Integers, count: int) -> _Axis | None:
+    """Return the column as an axis, if each draw has each of its levels equally often."""
+    if rows.shape_of(name):
+        return None
+    labels, places = rows.labels(name)
+    if None in labels or not 1 < len(labels) <= len(kept) // count:
+        return None
+    tally = np.bincount(draws * len(labels) + places[kept], minlength=count * len(labels))
+    if tally.min() != tally.max():
+        return None
+    levels = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels]
+    return _Axis(name, levels, places[kept]) if len(set(levels)) == len(levels) else None
+
+
+class _WideRows(Rows):
+    """Each column is some rows of one of the long table's."""
+
+    def __init__(self, long: Rows, sources: dict[str, tuple[str, Integers]], count: int) -> None:
+        self.names = list(sources)
+        self._long = long
+        self._sources = sources
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def cells(self, name: str, rows: Integers | None = None) -> NDArray[Any]:
+        return self._long.cells(*self._source(name, rows))
+
+    def numbers(self, names: Sequence[str], rows: Integers | None = None) -> dict[str, Floats]:
+        sources = {name: self._source(name, rows) for name in names}
+        return {name: self._long.numbers([s], index)[s] for name, (s, index) in sources.items()}
+
+    def labels(self, name: str) -> tuple[list[Any], Integers]:
+        source, index = self._sources[name]
+        labels, places = self._long.labels(source)
+        return labels, places[index]
+
+    def error(self, complaint: str, row: int | None = None, name: str = "") -> ValueError:
+        if row is None:
+            return self._long.error(complaint)
+        source, index = self._sources[name]
+        return self._long.error(complaint, int(index[row]), source)
+
+    def _source(self, name: str, rows: Integers | None) -> tuple[str, Integers]:
+        source, index = self._sources[name]
+        return source, index if rows is None else index[rows]

@@ -12,7 +12,7 @@ from numbers import Real
 from typing import Any, Literal, overload
 
 from bwald_stream._draws.chunk import ChainName, Chunk
-from bwald_stream._draws.columns import Directions
+from bwald_stream._draws.columns import ReadOptions
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.rows import size_of, without_first
 from bwald_stream._hypothesis.hypothesis import Hypothesis
@@ -147,8 +147,8 @@ class BurnInShare:
         return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 
 
-def directions_for(stream: Target[Any], layout: str | None) -> Directions:
-    return Directions(
+def directions_for(stream: Target[Any], layout: str | None) -> ReadOptions:
+    return ReadOptions(
         functools.partial(operations.named_among, stream),
         layout,
         next(filter(None, (test.names for test in operations.members(stream))), None),

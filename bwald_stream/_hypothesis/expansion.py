@@ -33,7 +33,7 @@ _TIGHTER = {"+": ("-*/^", "*/^"), "-": ("-*/^", "*/^"), "*": ("/^", "^"), "/": (
 _TIGHTER["^"] = ("", "^")
 
 
-class Reading:
+class Resolver:
     """Reads a hypothesis before any name is known, taking each for a scalar.
 
     What is contradictory then, is so always.
@@ -57,7 +57,7 @@ class Reading:
         return None
 
 
-class NamedReading(Reading):
+class NameResolver(Resolver):
     """Reads a hypothesis against a namespace, and refuses what can be read two ways.
 
     Attributes
@@ -132,13 +132,13 @@ class NamedReading(Reading):
         return not is_name or self._namespace.has(node.text)
 
 
-class SecondReading(NamedReading):
+class Format2Resolver(NameResolver):
     """Reads a hypothesis for a format-2 checkpoint, whose namespace `is_legacy`."""
 
     number = 2
 
 
-class FirstReading(NamedReading):
+class Format1Resolver(NameResolver):
     """Reads a hypothesis as it was read when the sums in a format-1 checkpoint were made.
 
     Vectors pair by position, ``M[:2][1]`` is ``M[:2,1]``, and a given name is always whole.
@@ -269,7 +269,7 @@ MAX_TERMS = 500_000
 _MOST_COPIED = 10 * MAX_TERMS  # a long sum is copied for each element of a vector that it meets
 
 
-def expand(text: str, equalities: list[list[Side]], reading: Reading) -> list[Restriction]:
+def expand(text: str, equalities: list[list[Side]], reading: Resolver) -> list[Restriction]:
     """Expand vectors elementwise, and set each side of a chain against the last."""
     expander = _Expander(text, reading)
     restrictions: list[Restriction] = []
@@ -287,7 +287,7 @@ def depends_on_lengths(equalities: list[list[Side]]) -> bool:
 
 
 class _Expander:
-    def __init__(self, text: str, reading: Reading) -> None:
+    def __init__(self, text: str, reading: Resolver) -> None:
         self._text = text
         self._reading = reading
         self._terms = self._copied = 0

@@ -17,16 +17,7 @@ from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._support.jit import Floats
 
 from .algebra import Affine, Restriction, check_written, independent_rows
-from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts
-from .expansion import (
-    FirstReading,
-    NamedReading,
-    Reading,
-    SecondReading,
-    depends_on_lengths,
-    expand,
-)
-from .given import (
+from .arguments import (
     Entry,
     entries,
     finite_array,
@@ -36,7 +27,15 @@ from .given import (
     places_by_count,
     row_order,
 )
-from .identity import SameFunction
+from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts, SameFunction
+from .expansion import (
+    Format1Resolver,
+    Format2Resolver,
+    NameResolver,
+    Resolver,
+    depends_on_lengths,
+    expand,
+)
 from .parser import MaybeNameError, walk
 
 
@@ -47,7 +46,7 @@ class Hypothesis:
     string such as ``"b3 = b4 = 0"`` serves too. See docs/hypotheses.md.
     """
 
-    _reading: type[NamedReading] = NamedReading
+    _reading: type[NameResolver] = NameResolver
     _labels: list[Entry] | None = None
 
     def __init__(self) -> None:
@@ -182,9 +181,9 @@ class _Text(Hypothesis):
     def _bind_early(self, namespace: Namespace | None) -> Contrasts | None:
         if namespace is None:
             with contextlib.suppress(MaybeNameError):
-                equalities = Reading().parse(self._text)
+                equalities = Resolver().parse(self._text)
                 if not depends_on_lengths(equalities):
-                    FormulaContrasts.check(expand(self._text, equalities, Reading()))
+                    FormulaContrasts.check(expand(self._text, equalities, Resolver()))
         return super()._bind_early(namespace)
 
     def _resolve(self, namespace: Namespace, df: int) -> Contrasts:
@@ -423,7 +422,7 @@ def from_record(record: Mapping[str, Any], supplied: object = None) -> Hypothesi
             raise ValueError(f"the checkpoint tests another hypothesis than '{given}'")
         hypothesis = copy.copy(given) if is_function else None
     hypothesis = hypothesis or _rebuilt(record)
-    hypothesis._reading = {1: FirstReading, 2: SecondReading}.get(number or 0, NamedReading)
+    hypothesis._reading = {1: Format1Resolver, 2: Format2Resolver}.get(number or 0, NameResolver)
     return hypothesis
 
 

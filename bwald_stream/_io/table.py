@@ -11,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bwald_stream._draws.columns import Directions, Findings
-from bwald_stream._draws.long import looks_long
-from bwald_stream._draws.tables import DisorderError, Round, Table, whole_table
-from bwald_stream._draws.weights import tempered_complaint
+from bwald_stream._draws.columns import Findings, ReadOptions
+from bwald_stream._draws.screens import tempered_complaint
+from bwald_stream._draws.tables import DisorderError, Round, Table, looks_long, whole_table
 
 from .cells import Cells, TextRows
 from .lines import Block, Blocks, joined, leave_out, read_rows, uncompressed_name
@@ -74,7 +73,7 @@ def read_table(
         raise source.error("there are no draws: every row is warm-up, or has the weight 0")
 
 
-def _afresh(request: Request) -> Directions:
+def _afresh(request: Request) -> ReadOptions:
     """Leave no verdict on a file's start standing, should the file then be read whole."""
     return replace(request.directions, findings=Findings())
 

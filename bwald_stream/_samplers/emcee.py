@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._draws.arrays import ensemble_names
 from bwald_stream._draws.chunk import Chunk, Layout
+from bwald_stream._draws.containers import ensemble_names
 from bwald_stream._driving.run import Run, refuse_options
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.operations import (

@@ -15,13 +15,13 @@ from bwald_stream._draws.batch import (
     Batch,
     MappingBatch,
     Picker,
-    lenient,
+    as_floats,
     whole_draws,
 )
 from bwald_stream._draws.chunk import LazyDraws
 from bwald_stream._draws.names import Elements, Namespace, Parameter
 from bwald_stream._draws.rows import warn_of_lookalikes
-from bwald_stream._hypothesis.identity import SameFunction
+from bwald_stream._hypothesis.contrasts import SameFunction
 from bwald_stream._support.jit import Floats, Integers
 
 Source = Callable[[Any], Any] | str | tuple[str, ...] | Literal[True]
@@ -155,7 +155,8 @@ class Likelihood:
         if callable(source):
             # Copies, because the function may return the same array each time.
             each = [
-                lenient(np.array(source(d), subok=True)).ravel() for d in whole_draws(batch, steps)
+                as_floats(np.array(source(d), subok=True)).ravel()
+                for d in whole_draws(batch, steps)
             ]
             for row, terms in enumerate(each):
                 check_length(len(terms), len(each[0]), row)
@@ -165,7 +166,7 @@ class Likelihood:
             expected = _expected_shape(batch)
             raise ValueError(f"stats['log_likelihood'] must have shape {expected}, not {shape}")
         own = source[steps.start : steps.stop : steps.step] if batch.layout.has_steps else source
-        return lenient(np.asanyarray(own)).reshape(rows, -1)
+        return as_floats(np.asanyarray(own)).reshape(rows, -1)
 
     def _source_in(self, supplied: Any) -> Any:
         otherwise = None if self.source is True else self.source

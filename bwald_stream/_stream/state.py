@@ -30,7 +30,7 @@ from bwald_stream._stats.control_sources import LogDensity
 from bwald_stream._stats.control_variates import Reference, as_tested, probed
 from bwald_stream._support.jit import Floats
 
-from .routes import ContrastRoute
+from .fast_path import ContrastRoute
 from .stop_rules import StopRule, is_met, may_be_met
 
 _CHECK_GROWTH = 0.1

@@ -11,10 +11,10 @@ import numpy as np
 
 from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout, chain_name
-from bwald_stream._draws.columns import DOUBTFUL, SIGNED, Directions, Findings
+from bwald_stream._draws.columns import DOUBTFUL, SIGNED, Findings, ReadOptions
 from bwald_stream._draws.containers import fed_chunks
 from bwald_stream._draws.names import Namespace
-from bwald_stream._draws.weights import doubt
+from bwald_stream._draws.screens import doubt
 
 from .ingest import feed
 from .state import State
@@ -115,7 +115,7 @@ class Target(ABC, Generic[Outcome_co]):
         findings = Findings.of(known)
         names = first.names if is_first or findings.roles or findings.weights else None
         layout = None if is_first else "draws"
-        directions = Directions(
+        directions = ReadOptions(
             self._named_among, layout, names, is_finished=False, findings=findings
         )
         chunks = fed_chunks(given, directions)

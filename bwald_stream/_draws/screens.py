@@ -1,21 +1,23 @@
-"""Weights that count repeats are honoured. Any others mean that the rows are not a chain."""
+"""Screens for draws that are not a Markov chain: weights, dead points and flattened walkers."""
 
 from __future__ import annotations
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats, Integers
+from bwald_stream._support.jit import Floats, Integers, kernel
 
 from .columns import (
     DOUBTFUL,
     MOST_REPEATS,
     SIGNED,
     Columns,
-    Directions,
     Findings,
+    ReadOptions,
     Role,
     are_repeats,
     are_signed,
@@ -23,6 +25,8 @@ from .columns import (
     role_of,
 )
 from .rows import Rows, loose_numbers
+
+# Weights that count repeats are honoured. Any others mean that the rows are not a chain.
 
 _DRAWS_IN_PIECE = 1 << 15
 _FEWEST_SHARES = 20
@@ -52,12 +56,14 @@ def are_equal(name: str, values: Floats, findings: Findings, *, is_log: bool) ->
     return findings.weights.setdefault(name, first) == first and bool((values == first).all())
 
 
-def vet(name: str, values: Floats, directions: Directions, *, is_sure: bool | None = None) -> str:
+def screen_weights(
+    name: str, values: Floats, options: ReadOptions, *, is_sure: bool | None = None
+) -> str:
     """Judge an untested variable that is named like weights. Return a complaint, or ``""``.
 
     What may as well be a parameter is noted in the findings. By default the name decides that.
     """
-    findings, is_log = directions.findings, role_of(name) is Role.LOG_WEIGHT
+    findings, is_log = options.findings, role_of(name) is Role.LOG_WEIGHT
     values = values[~np.isnan(values)]
     if findings.weights.get(name) == SIGNED or (not is_log and are_signed(values)):
         findings.weights[name] = SIGNED
@@ -79,14 +85,14 @@ def doubt(name: str) -> str:
     )
 
 
-def repeat(rows: Rows, name: str, order: Integers, directions: Directions) -> Iterator[Integers]:
+def repeat_rows(rows: Rows, name: str, order: Integers, options: ReadOptions) -> Iterator[Integers]:
     """Check the column ``name``, and return the rows in ``order``, each as often as it says."""
     weights = loose_numbers(rows.cells(name, order))
     for place in np.flatnonzero(~are_repeats(weights))[:1].tolist():
         raise rows.error(
             f"the weight {weights[place]:.12g} in {name!r} is not a whole number of repeats, from "
             f"0 to {MOST_REPEATS:,}, and weighted samples are not a chain; "
-            + directions.if_not_weights,
+            + options.if_not_weights,
             int(order[place]),
             name,
         )
@@ -100,11 +106,11 @@ def repeat(rows: Rows, name: str, order: Integers, directions: Directions) -> It
 class Shares:
     """Adds up a table's first column, for as long as it could hold weights that sum to 1."""
 
-    def __init__(self, columns: Columns, directions: Directions) -> None:
+    def __init__(self, columns: Columns, options: ReadOptions) -> None:
         first = next(iter(columns.parameters), None)
-        is_settled = first in columns.named or directions.weights != "auto" or directions.is_stan
+        is_settled = first in columns.named or options.weights != "auto" or options.is_stan
         self._name = None if is_settled or columns.weight else first
-        self._remedy = directions.if_not_weights if directions.is_file else "test a chain instead"
+        self._remedy = options.if_not_weights if options.is_file else "test a chain instead"
         self._sum, self._levels = 0.0, 0
 
     def add(self, rows: Rows) -> None:
@@ -231,3 +237,128 @@ def _could_be_shares(values: Floats, earlier: float) -> bool:
 
 def _are_shares(total: float, levels: int) -> bool:
     return total > 1 - _SHARES_TOLERANCE and levels >= _FEWEST_SHARES
+
+
+# Notice an ensemble's walkers in draws that were handed over as something else.
+#
+# A walker is close to where it was a step ago, and unrelated to the walker beside it. So in a
+# flattened ensemble the nearest relative of a row lies a whole step back, and in one whose steps
+# are taken for chains it lies in the chain before.
+
+COLUMNS_JUDGED = 3
+ROWS_JUDGED = 1 << 14
+FEWEST_ROWS = 64
+
+_FEWEST_WALKERS = 3
+_FEWEST_STEPS, _MANY_STEPS = 3, 50
+_FEWEST_LEVELS = 20  # a discrete parameter or a counter may cycle by right
+# Below this correlation between a walker's steps, the layout matters little to the NSE.
+_LEAST_CORRELATION = 0.25
+_STANDARD_ERRORS = 6.0
+_ROWS_SCREENED, _PROBES, _SCREEN_RATIO = 1 << 12, 128, 0.7
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def count_walkers(columns: Sequence[Floats]) -> int:
+    """Return how many walkers take turns in most of these columns, or else 0."""
+    usable = [x for x in columns if len(x) >= FEWEST_ROWS and _is_continuous(x)]
+    votes = Counter[int]()
+    for period in map(_period, usable):
+        votes[period] += 1
+        if 2 * votes[period] > len(usable):
+            return period
+    return 0
+
+
+def may_be_flattened(column: Floats) -> bool:
+    """Rule out most chains in a few microseconds, by the jumps from a few rows."""
+    recent = np.array(column[-_ROWS_SCREENED:], dtype=np.float64)
+    return bool(_has_short_jump(recent, np.zeros(len(recent) // _FEWEST_STEPS)))
+
+
+def are_steps(columns: Sequence[Floats]) -> bool:
+    """Tell whether, in most of these (chains, draws) arrays, each chain continues the last."""
+    usable = [x for x in columns if _is_continuous(x)]
+    return 2 * sum(map(_follow_each_other, usable)) > len(usable)
+
+
+def flat_complaint(count: int, options: ReadOptions, *, is_table: bool = False) -> str:
+    what = (
+        f"each draw follows on from the one {count:,} rows before it, so {count:,} walkers seem to "
+        "take turns, as in emcee's flattened chain; read as one chain, their NSE is too small. "
+    )
+    if not options.is_finished:
+        return f"{what}Give extend_ensemble the steps, as (steps, {count}, parameters)"
+    return (
+        f'{what}For an ensemble pass layout="ensemble"'
+        f"{', for separate chains add a chain column' if is_table else ''}, "
+        'and if it is one chain after all, layout="draws"'
+    )
+
+
+def _is_continuous(x: Floats) -> bool:
+    return bool(np.isfinite(x).all()) and len(np.unique(x)) >= _FEWEST_LEVELS
+
+
+def _scores(x: Floats) -> Floats:
+    """Return standardised ranks, which a far start or a heavy tail cannot dominate."""
+    _, levels, counts = np.unique(x, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - counts / 2)[levels]
+    centred: Floats = ranks - ranks.mean()
+    return centred / (centred.std() or 1.0)
+
+
+def _period(column: Floats) -> int:
+    x = _scores(column)
+    size, lags = len(x), np.arange(1, len(x) // _FEWEST_STEPS + 1)
+    products = np.fft.irfft(np.abs(np.fft.rfft(x, 2 * size)) ** 2)[lags]
+    squares = np.append(0, np.cumsum(x**2))
+    jumps = (squares[size - lags] + squares[size] - squares[lags] - 2 * products) / (size - lags)
+    # How much closer each lag comes than every shorter one does.
+    gains = 1 - jumps[1:] / np.maximum(np.minimum.accumulate(jumps)[:-1], 1e-12)
+    period = int(np.argmax(gains)) + 2
+    needed = max(_LEAST_CORRELATION, _STANDARD_ERRORS / math.sqrt(size))
+    if period < _FEWEST_WALKERS or gains[period - 2] < needed:
+        return 0
+    if size >= _MANY_STEPS * period:  # a pattern that merely repeats has no moving walkers
+        steps = x[: size // period * period].reshape(-1, period)
+        steps = steps - steps.mean(axis=0)
+        if np.mean(steps[1:] * steps[:-1]) < _LEAST_CORRELATION / 2 * steps.var():
+            return 0
+    # A chain that swings, as under overrelaxation, also comes back. But its moves over a period
+    # overlap from row to row, whereas walkers move each by itself.
+    moves = column[period:] - column[:-period]
+    if not _is_continuous(moves):
+        return 0
+    moves = _scores(moves)
+    overlap = max(abs(np.mean(moves[lag:] * moves[:-lag])) for lag in (1, 2))
+    return period if overlap < _LEAST_CORRELATION else 0
+
+
+def _follow_each_other(chains: Floats) -> bool:
+    count, length = chains.shape
+    is_copy = (chains[1:] == chains[:-1]).all(axis=1)
+    if count < 4 or length < 4 or is_copy.mean() > 0.1:  # the stream reports duplicates
+        return False
+    x = np.array([_scores(chain) for chain in chains])
+    near, far = (float(np.mean(x[lag:] * x[:-lag])) for lag in (1, count // 2))
+    along = float(np.mean(x[:, 1:] * x[:, :-1]))
+    needed = max(_LEAST_CORRELATION, _STANDARD_ERRORS / math.sqrt((count - 1) * length))
+    # Chains that share a transient or a seed are alike too, but no more so for being neighbours.
+    return near > needed and abs(along) < 0.5 and 1 - near < 0.85 * (1 - far)
+
+
+@kernel(reorder_sums=True)
+def _has_short_jump(x: Floats, jumps: Floats) -> bool:
+    """Tell whether some lag gives much shorter jumps than the lags 1 and 2 do."""
+    span = len(x) - len(jumps)
+    for probe in range(_PROBES):
+        start = int(probe * _GOLDEN_RATIO % 1 * span)  # in step with no number of walkers
+        origin, later = x[start], x[start + 1 :]
+        for lag in range(len(jumps)):
+            jumps[lag] += abs(later[lag] - origin)
+    bound = _SCREEN_RATIO * min(jumps[0], jumps[1])
+    short = 0
+    for lag in range(len(jumps)):
+        short += jumps[lag] < bound
+    return short > 0
