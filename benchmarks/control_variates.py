@@ -14,7 +14,6 @@ from scipy import special, stats
 
 import bwald_stream as bw
 from bwald_stream._draws.chunk import Chunk
-from bwald_stream._stream.operations import feed, offer_log_density, steps_to_check
 from real_samplers import hamiltonian, stretch
 from synthetic import Tape, ar
 from tables import markdown, percent
@@ -67,15 +66,15 @@ class Trial:
         )
         fed = self.probes = 0
         while fed < steps or stream.stop is not None:
-            end = fed + steps_to_check(stream, lanes)
+            end = fed + stream._steps_to_check(lanes)
             end = min(end, steps) if fed < steps else end
             if is_chain:
                 x, gradient = np.split(self._chain.read(fed, end)[:, 0], 2, axis=-1)
-                feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=True))
+                stream._feed_chunk(Chunk(x, stats={"gradient": gradient}, has_exact_gradient=True))
             else:
                 x, lp = np.split(self._ensemble.read(fed, end), [-1], axis=-1)
                 stream.extend_ensemble(x, stats={"lp": lp[..., 0]})
-                offer_log_density(stream, self._log_densities)
+                stream._offer_log_density(self._log_densities)
             if (fed := end) == steps:
                 fixed = stream.result()
             if stream.done:
@@ -119,9 +118,9 @@ def own_gradient(name: str, seed: object, *, is_trusted: bool = False) -> bw.Wal
     stream = bw.WaldStream(null, stop=bw.Tolerance(TOLERANCE), control_variates=True)
     logs, fed = SD * ar(rng, 0.5, 40_000, 2), 0
     while not stream.done and fed < len(logs):
-        x = np.exp(u := logs[fed : (fed := fed + steps_to_check(stream))])
+        x = np.exp(u := logs[fed : (fed := fed + stream._steps_to_check())])
         gradient = GRADIENTS[name](x, -(u / SD**2 + 1) / x)
-        feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_trusted))
+        stream._feed_chunk(Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_trusted))
     return stream.result()
 
 

@@ -7,7 +7,6 @@ import emcee
 import numpy as np
 
 import bwald_stream as bw
-from bwald_stream._stream.operations import steps_to_check
 from synthetic import Process, Tape
 
 _LONGEST = 500  # times the fixed length; a run that gets there counts as never stopping
@@ -52,7 +51,7 @@ class Cell:
         self.feed(stream, tape.read(0, 1))
         fed = 1
         while fed < _LONGEST * self.steps:
-            steps = tape.read(fed, fed + steps_to_check(stream, tape.lanes))
+            steps = tape.read(fed, fed + stream._steps_to_check(tape.lanes))
             fed += len(steps)
             if self.feed(stream, steps):
                 break

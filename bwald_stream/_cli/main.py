@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any
 
 from bwald_stream._driving.finished import END_OF_DRAWS
-from bwald_stream._driving.run import conclude
 from bwald_stream._io.clusters import read_clusters
 from bwald_stream._io.files import feed_all, feed_files, measure_share
 from bwald_stream._io.request import Request
@@ -95,7 +94,7 @@ def feed_after_share(
             cuts = measure_share(names, Request(build(0), **reading), share)
         tests = build(cuts.burn_in)
         feed_all(names, Request(tests, **reading), cuts)
-    return tests, list(cuts.counted_in(conclude(tests, END_OF_DRAWS)).values())
+    return tests, list(cuts.counted_in(tests._final_result(END_OF_DRAWS)).values())
 
 
 @contextlib.contextmanager
@@ -157,7 +156,7 @@ def _run(options: argparse.Namespace) -> int:
     else:
         tests = build(options.burn_in)
         status, reason, failure = watch(Request(tests, **reading), options)
-        results = list(conclude(tests, reason).values())
+        results = list(tests._final_result(reason).values())
     print_results(results, as_json=options.json)
     if options.plot:
         save_plot(list(tests.values()), Path(options.plot))

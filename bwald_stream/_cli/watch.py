@@ -19,7 +19,6 @@ from bwald_stream._driving.signals import StopRequest
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import STANDARD_INPUT, Source, follow, follow_pipe, refuse_repeats
 from bwald_stream._io.text import read_text
-from bwald_stream._stream.operations import check_now
 
 from .arguments import Exit
 
@@ -109,7 +108,7 @@ def feed_until_done(sources: Sequence[Source], request: Request, stop: StopReque
             follower.refill()
         live = [follower for follower in live if not follower.has_ended]
         if not live:
-            check_now(request.stream)
+            request.stream._check_now()
             return request.stream.done
         ready = [follower.ready for follower in live]
         count = min(*ready, round_length(fed, shortest=_SMALLEST_ROUND))

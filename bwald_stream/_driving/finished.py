@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -17,12 +16,9 @@ from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.rows import size_of, without_first
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._results.result import WaldGroupResult, WaldResult
-from bwald_stream._stream import operations
+from bwald_stream._stream.base import BaseStream, keep_findings
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
-from bwald_stream._stream.target import Target, keep_findings
-
-from .run import conclude
 
 END_OF_DRAWS = "end of the draws"
 
@@ -103,10 +99,10 @@ def wald_test(
         share = BurnInShare(Fraction(str(burn_in)), chunks := list(chunks))
         tests = _tests(hypothesis, options | {"burn_in": share.burn_in})
     for chunk in chunks:
-        feed_stored(tests, share.trimmed(chunk, chunk.chain))
+        tests._feed_chunk(share.trimmed(chunk, chunk.chain))
     keep_findings(tests, directions.findings)
-    operations.check_now(tests)
-    return share.counted_in(conclude(tests, END_OF_DRAWS))
+    tests._check_now()
+    return share.counted_in(tests._final_result(END_OF_DRAWS))
 
 
 class BurnInShare:
@@ -147,24 +143,16 @@ class BurnInShare:
         return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 
 
-def directions_for(stream: Target[Any], layout: str | None) -> ReadOptions:
+def directions_for(stream: BaseStream[Any], layout: str | None) -> ReadOptions:
     return ReadOptions(
-        functools.partial(operations.named_among, stream),
+        stream._named_among,
         layout,
-        next(filter(None, (test.names for test in operations.members(stream))), None),
-        wants_log_likelihood=operations.wants_log_likelihood(stream),
+        stream._names,
+        wants_log_likelihood=stream._wants_log_likelihood,
     )
 
 
-def feed_stored(stream: Target[Any], chunk: Chunk) -> None:
-    """Feed a chunk of a stored chain, whose skipped steps count toward `WaldResult.burn_in`."""
-    if chunk.skipped:
-        earlier = operations.stored_offset(stream, chunk.chain) or 0
-        operations.set_stored_offset(stream, earlier + chunk.skipped, chunk.chain)
-    operations.feed(stream, chunk)
-
-
-def _tests(hypothesis: Any, options: dict[str, Any]) -> Target[Any]:
+def _tests(hypothesis: Any, options: dict[str, Any]) -> BaseStream[Any]:
     if isinstance(hypothesis, list | tuple):
         labels = list(map(str, hypothesis))
         if len(set(labels)) < len(labels):

@@ -18,7 +18,6 @@ from numba.core import event
 from bwald_stream._results.markup import as_html
 from bwald_stream._results.panels import Panel, Status, panels
 from bwald_stream._stream.group import WaldGroup
-from bwald_stream._stream.operations import draws_fed, steps_fed, stored_offset
 from bwald_stream._stream.stream import WaldStream
 from bwald_stream._support.formats import encodable, wrap
 
@@ -60,7 +59,7 @@ class Monitor:
         self._file = file
 
     def __enter__(self) -> Self:
-        self._fed_before = [draws_fed(stream) for stream in self._streams.values()]
+        self._fed_before = [stream._draws_fed() for stream in self._streams.values()]
         self._started = self._idle_until = time.monotonic()
         self._finished, self._drawing = threading.Event(), threading.Lock()
         self._statuses = self._read()
@@ -94,7 +93,7 @@ class Monitor:
             work = min(time.thread_time() - before, 2 * work + 0.004)
 
     def _read(self) -> list[Status]:
-        fed, now = [draws_fed(stream) for stream in self._streams.values()], time.monotonic()
+        fed, now = [stream._draws_fed() for stream in self._streams.values()], time.monotonic()
         if fed == self._fed_before:  # a sampler's tuning says nothing of its speed
             self._idle_until = now
         statuses = []
@@ -102,7 +101,7 @@ class Monitor:
             result = stream.result()
             speed = (fed[number] - self._fed_before[number]) / max(now - self._idle_until, 1e-9)
             trace = [*stream.history["statistic"].tolist(), result.statistic]
-            step = min(steps_fed(stream).values(), default=0) + (stored_offset(stream) or 0)
+            step = min(stream._steps_fed().values(), default=0) + (stream._offset() or 0)
             statuses.append(Status(str(label), result, trace, speed, stream.stop is not None, step))
         return statuses
 

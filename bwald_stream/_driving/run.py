@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 import os
 import time
@@ -14,11 +13,9 @@ from typing import Any, Generic, Self, TypeVar, cast
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
-from bwald_stream._results.result import WaldGroupResult
+from bwald_stream._stream.base import BaseStream, Outcome, check_stream
 from bwald_stream._stream.group import WaldGroup
-from bwald_stream._stream.operations import draws_fed, feed, members, steps_fed, steps_to_check
 from bwald_stream._stream.stream import WaldStream
-from bwald_stream._stream.target import Outcome, Target
 from bwald_stream._support.arguments import positive_number, whole_number
 
 from .monitor import Monitor
@@ -47,7 +44,8 @@ class Lockstep:
         How many draws of each chain the stream has been given.
     """
 
-    def __init__(self, stream: Target[object]) -> None:
+    def __init__(self, stream: BaseStream[object]) -> None:
+        check_stream(stream)
         self.stream = stream
         self.length = 0
 
@@ -70,9 +68,9 @@ class Lockstep:
         return False
 
 
-def feed_round(stream: Target[object], chunks: Iterable[Chunk]) -> bool:
+def feed_round(stream: BaseStream[object], chunks: Iterable[Chunk]) -> bool:
     """Give each chain its draws, and only then ask whether the stream is done."""
-    verdicts = [feed(stream, chunk) for chunk in chunks]
+    verdicts = [stream._feed_chunk(chunk) for chunk in chunks]
     return verdicts[-1]
 
 
@@ -104,11 +102,11 @@ class Run(Lockstep, Generic[Outcome]):
         The name by which the user knows ``cap``.
     """
 
-    stream: Target[Outcome]
+    stream: BaseStream[Outcome]
 
     def __init__(
         self,
-        stream: Target[Outcome],
+        stream: BaseStream[Outcome],
         cap: int,
         max_seconds: float | None,
         progress: bool,
@@ -157,7 +155,7 @@ class Run(Lockstep, Generic[Outcome]):
         speed, room = 0.0, _NUMBERS_IN_ROUND // (walkers * width)
         while not self.must_end():
             timely = int(speed * min(_ROUND_SECONDS, self.seconds_left))
-            due = steps_to_check(self.stream, walkers)
+            due = self.stream._steps_to_check(walkers)
             before, started = self.length, time.perf_counter()
             yield max(1, min(due, timely, room, self.cap - self.length))
             if self.stream.done:
@@ -169,10 +167,10 @@ class Run(Lockstep, Generic[Outcome]):
         with uninterrupted():
             self.length += steps
             with contextlib.suppress(Exception):
-                feed(self.stream, read(slice(steps)))
+                self.stream._feed_chunk(read(slice(steps)))
                 return
             for step in range(steps):
-                feed(self.stream, read(slice(step, step + 1)))
+                self.stream._feed_chunk(read(slice(step, step + 1)))
 
     def is_needless(self) -> bool:
         """Return whether the stream is done before the first draw, and if so say it."""
@@ -184,14 +182,16 @@ class Run(Lockstep, Generic[Outcome]):
             )
         return is_done
 
-    def take_steps(self, steps: Iterable[Step], give: Callable[[Target[Any], Step], bool]) -> bool:
+    def take_steps(
+        self, steps: Iterable[Step], give: Callable[[BaseStream[Any], Step], bool]
+    ) -> bool:
         """Call ``give(stream, step)`` on each step, until the stream is done or a cap is reached.
 
         Return whether either happened. Ctrl-C is raised, once every test has the last step
         that was finished.
         """
         stream = self.stream
-        before = [(member, _all_steps(member) - self.length) for member in members(stream)]
+        before = [(member, _all_steps(member) - self.length) for member in stream._members]
         try:
             for step in steps:
                 self.length += 1
@@ -227,39 +227,23 @@ class Run(Lockstep, Generic[Outcome]):
             reason = f"reached the cap, {self._cap_name}={self.cap:,}"
         elif self.has_timed_out:
             reason = f"reached the cap, max_seconds={self._seconds:,g}"
-        return conclude(self.stream, reason)
+        return self.stream._final_result(reason)
 
 
 def monitored(stream: object, progress: bool) -> contextlib.AbstractContextManager[object]:
-    members(stream)  # refuses anything else before the sampler starts
     return Monitor(cast(WaldStream | WaldGroup, stream)) if progress else contextlib.nullcontext()
 
 
-def conclude(stream: Target[Outcome], reason: str) -> Outcome:
-    """Return the result. A test whose rule is not met says that ``reason`` ended it."""
-    results = []
-    for member in members(stream):
-        result = member.result()
-        if not result.done:
-            why = "stopped with its group" if stream.done else reason
-            unmet = "" if member.stop is None else "; the stop rule was not met"
-            result = dataclasses.replace(result, stop_reason=why + unmet)
-        results.append(result)
-    if isinstance(stream, WaldGroup):
-        return cast(Outcome, WaldGroupResult(zip(stream, results, strict=True)))
-    return cast(Outcome, results[0])
-
-
-def _all_steps(stream: WaldStream) -> int:
-    return sum(steps_fed(stream).values())
+def _all_steps(stream: BaseStream[object]) -> int:
+    return sum(stream._steps_fed().values())
 
 
 # What is refused before a sampler starts, so that no time is lost.
 
 
-def refuse_used(stream: object) -> None:
+def refuse_used(stream: BaseStream[object]) -> None:
     """Refuse to continue a stream's chains with new ones, which may even repeat their draws."""
-    if fed := draws_fed(stream):
+    if fed := stream._draws_fed():
         raise ValueError(
             f"the stream already holds {fed:,} draws, and this run starts new chains; "
             "give it a new stream, and pool the two with merge if their seeds differ"

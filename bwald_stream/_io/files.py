@@ -12,9 +12,7 @@ from typing import Literal, Protocol, TypeVar
 
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
-from bwald_stream._driving.run import conclude
-from bwald_stream._stream.operations import check_now, members, steps_fed, transaction
-from bwald_stream._stream.target import Outcome, Target, keep_findings
+from bwald_stream._stream.base import BaseStream, Outcome, keep_findings
 
 from . import hdf5, matlab, numpy, parquet, posteriordb, stata
 from .coda import index_paths, is_index
@@ -67,7 +65,7 @@ Returned = TypeVar("Returned")
 
 def feed_files(
     paths: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     weights: str = "auto",
     encoding: str | None = None,
@@ -128,24 +126,24 @@ def feed_files(
     )
     names = [os.fspath(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     feed_all(names, request, BurnInShare())
-    return conclude(stream, END_OF_DRAWS)
+    return stream._final_result(END_OF_DRAWS)
 
 
 def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
     """Feed every file or none."""
     stream = request.stream
-    _refuse_known(_sources(names), {str(c) for test in members(stream) for c in steps_fed(test)})
+    _refuse_known(_sources(names), {str(c) for test in stream._members for c in test._steps_fed()})
 
     def feed(sources: list[Source]) -> None:
         cuts = copy.deepcopy(share)
-        with transaction(stream):
+        with stream._transaction():
             for source in sources:
                 for chunk in read_file(source, request):
                     request.feed(source, cuts.trimmed(chunk, source.chain_name(chunk.chain)))
             keep_findings(stream, request.directions.findings)
 
     _at_any_size(feed, names, request)
-    check_now(stream)
+    stream._check_now()
 
 
 def measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:

@@ -13,9 +13,8 @@ import numpy as np
 from bwald_stream._draws.chunk import Chunk, LazyDraws, Spelling
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.frames import named_rows
-from bwald_stream._driving.finished import directions_for, feed_stored
-from bwald_stream._stream.operations import offer_names
-from bwald_stream._stream.target import Target
+from bwald_stream._driving.finished import directions_for
+from bwald_stream._stream.base import BaseStream, check_stream
 from bwald_stream._support.formats import printable
 
 from .source import FileError, Source
@@ -35,7 +34,7 @@ class Request:
 
     def __init__(
         self,
-        stream: Target[Any],
+        stream: BaseStream[Any],
         *,
         weights: str = "auto",
         encoding: str | None = None,
@@ -47,6 +46,7 @@ class Request:
             raise TypeError(f"weights must be 'auto', 'none' or a column's name, not {weights!r}")
         if not isinstance(chain, str | None):
             raise TypeError(f"chain must be a column's name, not {chain!r}")
+        check_stream(stream)
         self.stream = stream
         self.directions = replace(
             directions_for(stream, layout), chain=chain, weights=weights, is_file=True
@@ -101,7 +101,7 @@ class Request:
         if differences:
             raise source.error(f"the chains have different columns: {'; '.join(differences)}")
         try:
-            offer_names(self.stream, [names] if spellings is None else spellings)
+            self.stream._offer_names([names] if spellings is None else spellings)
         except ValueError as refusal:
             lines = [f"{printable(source.name)}: {refusal}", *map(printable, hints)]
             raise FileError("\n".join(lines)) from None
@@ -137,7 +137,7 @@ class Request:
                 'terms, as in log_likelihood="log_lik"'
             )
         with source.blamed():
-            feed_stored(self.stream, replace(chunk, chain=source.chain_name(chunk.chain)))
+            self.stream._feed_chunk(replace(chunk, chain=source.chain_name(chunk.chain)))
 
 
 def _text_encoding(name: str) -> str:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
-from bwald_stream._stream.operations import feed
+from bwald_stream._stream.base import BaseStream
 from bwald_stream._support.arguments import rely_on
 
 
 def refuse_centred_intercept(
-    stream: object,
+    stream: BaseStream[object],
     draw: Mapping[str, Any],
     as_chunk: Callable[[Mapping[str, Any]], Chunk],
     is_sampled: Callable[[Any], bool],
@@ -55,9 +55,9 @@ def _intercepts(model: Any) -> set[str]:
     return {term.alias or term.name for term in terms}
 
 
-def _takes(stream: object, chunk: Chunk) -> bool:
+def _takes(stream: BaseStream[object], chunk: Chunk) -> bool:
     try:
-        feed(copy.deepcopy(stream), chunk)
+        copy.deepcopy(stream)._feed_chunk(chunk)
     except ValueError:
         return False
     return True

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._driving.run import Run
-from bwald_stream._stream.operations import wants_gradients
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require, whole_number
 
 from .jax_chunks import ChunkedRun
@@ -28,7 +27,7 @@ def run_blackjax(
     algorithm: Any,
     rng_key: Any,
     state: Any,
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_draws: int,
     max_seconds: float | None = None,
@@ -81,7 +80,7 @@ def run_blackjax(
     step = getattr(algorithm, "step", algorithm)
     # A transformed draw may be on another scale than the gradient.
     has_gradients = transform is None and hasattr(state, "logdensity_grad")
-    has_gradients &= wants_gradients(stream)
+    has_gradients &= stream._wants_gradients
     kind = type(state).__name__ if _is_blackjaxs(type(state)) else ""
     is_exact = _STATES.get(kind, False) and _is_blackjaxs(step)
 

@@ -14,10 +14,7 @@ import numpy as np
 
 from bwald_stream._driving.run import Run, round_length
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import draws_fed, members
-from bwald_stream._stream.pooling import pool, split
-from bwald_stream._stream.stream import WaldStream
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require
 
 from .gibbs import point_to_extract, refuse_missing_state
@@ -32,7 +29,7 @@ def run_dask(
     client: Any,
     step: Callable[[SamplerState, np.random.Generator], SamplerState],
     states: Iterable[SamplerState],
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_draws: int,
     max_seconds: float | None = None,
@@ -84,7 +81,7 @@ def run_dask(
     chains = _start(states, stream, seed)
     if run.is_needless():
         return run.result(), [chain.state for chain in chains]
-    earlier = draws_fed(stream) // len(chains)
+    earlier = stream._draws_fed() // len(chains)
     # The sampler and its data are sent once; unlike scattered data, a task outlives a worker.
     sampler = client.submit(_Sampler(step, extract, stats).itself, pure=False)
     futures: list[Any] = []
@@ -109,8 +106,7 @@ def run_dask(
                 )
                 moved, sweeps = advanced(chains, run.length, min(run.length + length, run.cap))
                 with uninterrupted():
-                    for number, member in enumerate(members(stream)):
-                        pool(member, [chain.streams[number] for chain in moved])
+                    stream._pool([chain.stream for chain in moved])
                     chains, run.length = moved, sweeps
         finally:
             client.cancel([sampler, *futures])
@@ -134,7 +130,7 @@ class _Chain:
     number: int
     state: Any
     rng: np.random.Generator
-    streams: list[WaldStream]
+    stream: BaseStream[Any]
 
     def advanced(self, sampler: _Sampler, sweeps: int) -> _Chain:
         chain = copy.deepcopy(self)  # a task that is run again must find its input unspoilt
@@ -145,10 +141,9 @@ class _Chain:
             draw = sampler.extract(chain.state) if sampler.extract else chain.state
             stats = sampler.stats(chain.state) if sampler.stats else None
             try:
-                for stream in chain.streams:
-                    stream.update(draw, self.number, stats=stats)
+                chain.stream.update(draw, self.number, stats=stats)
             except (TypeError, ValueError) as error:
-                if not (sampler.extract or draws_fed(stream)):
+                if not (sampler.extract or chain.stream._draws_fed()):
                     point_to_extract(error, draw)
                 raise
         if sweeps >= _SHORTEST_ROUND and _position(chain.rng) == _position(self.rng):
@@ -159,18 +154,18 @@ class _Chain:
         return chain
 
 
-def _start(states: Iterable[Any], stream: object, seed: int | None) -> list[_Chain]:
+def _start(states: Iterable[Any], stream: BaseStream[object], seed: int | None) -> list[_Chain]:
     if isinstance(states, Mapping) or not isinstance(states, Iterable):
         raise TypeError("states must be a list, with the starting state of each chain")
     if not (states := list(states)):
         raise ValueError("states is empty; it needs the starting state of each chain")
-    parts = zip(*(split(member, len(states)) for member in members(stream)), strict=True)
+    parts = stream._split(len(states))
     # A resumed run must not replay its random numbers, even if given the same seed.
-    fed = draws_fed(stream)
+    fed = stream._draws_fed()
     seeds = np.random.SeedSequence(seed, spawn_key=(fed,) if fed else ()).spawn(len(states))
     return [
-        _Chain(number, state, np.random.default_rng(own_seed), list(streams))
-        for number, (state, own_seed, streams) in enumerate(zip(states, seeds, parts, strict=True))
+        _Chain(number, state, np.random.default_rng(own_seed), part)
+        for number, (state, own_seed, part) in enumerate(zip(states, seeds, parts, strict=True))
     ]
 
 

@@ -15,17 +15,7 @@ from bwald_stream._draws.chunk import Chunk, Layout
 from bwald_stream._draws.containers import ensemble_names
 from bwald_stream._driving.run import Run, refuse_options
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import (
-    ends_with,
-    feed,
-    members,
-    offer_log_density,
-    offer_names,
-    set_stored_offset,
-    steps_fed,
-    stored_offset,
-)
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on
 
 # Run emcee, which has no callback, through its ``sample`` generator.
@@ -39,7 +29,7 @@ _SECONDS_BEFORE_FEEDING = 1.0  # for a model that has suddenly become slow
 def run_emcee(
     sampler: Any,
     start: Any,
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_steps: int,
     max_seconds: float | None = None,
@@ -93,7 +83,7 @@ def run_emcee(
     stores = sample_options.get("store", True)
     if resume and not stores:
         raise ValueError("resume=True goes on from the stored steps, so it needs store=True")
-    offer_names(stream, ensemble_names(sampler))
+    stream._offer_names(ensemble_names(sampler))
     store = Store(sampler)
     if start is None or (resume and store.steps):
         start = store.last_step() if resume and store.steps else store.latest_state(stream)
@@ -135,7 +125,7 @@ def _sample(run: Run[Any], store: Store, start: Any, options: dict[str, Any]) ->
         with contextlib.closing(_steps(store, start, run.cap, options)) as steps:
             for length in run.rounds(sampler.nwalkers, sampler.ndim):
                 take_round(steps, length)
-                offer_log_density(run.stream, functools.partial(_log_density, sampler))
+                run.stream._offer_log_density(functools.partial(_log_density, sampler))
     except KeyboardInterrupt:
         if stores:  # it may have come between storing a step and gathering it
             with uninterrupted():
@@ -197,7 +187,7 @@ class Store:
         with self._reading():
             return self._backend.get_last_sample()
 
-    def latest_state(self, stream: object) -> Any:
+    def latest_state(self, stream: BaseStream[object]) -> Any:
         """Find where the walkers are.
 
         ``run_mcmc`` notes its last state, and a loop over ``sample`` leaves it only in the
@@ -209,7 +199,7 @@ class Store:
         state = self.last_step() if self.steps else noted
         if state is None:
             raise ValueError("start is None, but this sampler has no earlier run to resume")
-        is_unstored = any(stored_offset(test) is None for test in members(stream))
+        is_unstored = any(test._offset() is None for test in stream._members)
         if is_unstored and not self._is_current(state) and _ends_at(stream, state) is False:
             raise ValueError(
                 "start is None, but the sampler has no record of the stream's last step, as "
@@ -217,20 +207,20 @@ class Store:
             )
         return state
 
-    def align(self, stream: object, start: Any, *, resume: bool) -> None:
+    def align(self, stream: BaseStream[object], start: Any, *, resume: bool) -> None:
         """Find each test's place in the stored chain, and feed it what comes after that."""
-        offsets = [(test, self._offset(test, start, resume)) for test in members(stream)]
+        offsets = [(test, self._offset_of(test, start, resume)) for test in stream._members]
         for test, offset in offsets:
-            set_stored_offset(test, offset)
+            test._set_offset(offset)
         self.catch_up(stream)
 
-    def catch_up(self, stream: object) -> None:
+    def catch_up(self, stream: BaseStream[object]) -> None:
         stored = self.steps
         length = max(1, _NUMBERS_IN_READ // (self.sampler.nwalkers * self.sampler.ndim))
-        for test in members(stream):
-            place = (stored_offset(test) or 0) + steps_fed(test).get(0, 0)
+        for test in stream._members:
+            place = (test._offset() or 0) + test._steps_fed().get(0, 0)
             for first in range(place, stored, length):
-                feed(test, self._read(first, min(first + length, stored)))
+                test._feed_chunk(self._read(first, min(first + length, stored)))
 
     def leave_resumable(self, state: Any, *, is_stored: bool) -> None:
         """Leave the sampler as ``run_mcmc`` would have, if ``state`` was its last."""
@@ -251,14 +241,14 @@ class Store:
             if isinstance(rows := getattr(self._backend, name, None), np.ndarray):
                 setattr(self._backend, name, rows[: self._backend.iteration])
 
-    def _offset(self, test: object, start: Any, resume: bool) -> int:
+    def _offset_of(self, test: BaseStream[object], start: Any, resume: bool) -> int:
         """Count the stored steps before a test's first: under zero if it has unstored ones."""
-        stored, fed, noted = self.steps, steps_fed(test).get(0, 0), stored_offset(test)
+        stored, fed, noted = self.steps, test._steps_fed().get(0, 0), test._offset()
         if not fed:
             return 0 if resume else stored
         for end in (stored, fed) if noted is None else (noted + fed,):
             if 0 < end <= stored:
-                is_same = ends_with(test, self._read(end - 1, end))
+                is_same = test._ends_with(self._read(end - 1, end))
                 if is_same or (is_same is None and (noted is not None or fed == stored)):
                     return end - fed
         # The chain goes on unbroken, though its earlier steps were stored elsewhere or nowhere.
@@ -304,5 +294,5 @@ class Store:
         )
 
 
-def _ends_at(stream: object, state: Any) -> bool | None:
-    return ends_with(stream, Chunk(getattr(state, "coords", state), Layout.WALKERS))
+def _ends_at(stream: BaseStream[object], state: Any) -> bool | None:
+    return stream._ends_with(Chunk(getattr(state, "coords", state), Layout.WALKERS))

@@ -15,8 +15,7 @@ from numba.extending import is_jitted
 from bwald_stream._draws.chunk import ChainName, Chunk, chain_name
 from bwald_stream._driving.run import Run
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import steps_fed
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 
 # Run a sampler that is written as one function from state to state.
 
@@ -26,7 +25,7 @@ SamplerState = TypeVar("SamplerState")
 def run_gibbs(
     step: Callable[[SamplerState], SamplerState],
     state: SamplerState,
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_draws: int,
     max_seconds: float | None = None,
@@ -72,7 +71,7 @@ def run_gibbs(
     """
     run = Run(stream, max_draws, max_seconds, progress)
     chain = chain_name(chain)
-    if chain in steps_fed(stream) and run.is_needless():
+    if chain in stream._steps_fed() and run.is_needless():
         return run.result(), state
 
     draw = None
@@ -83,12 +82,12 @@ def run_gibbs(
             yield state
         refuse_missing_state()
 
-    def give(target: Target[Any], state: SamplerState) -> bool:
+    def give(test: BaseStream[Any], state: SamplerState) -> bool:
         nonlocal draw
         draw = state if extract is None else extract(state)
         known = None if stats is None else stats(state)
         try:
-            return target.update(draw, chain, stats=known)
+            return test.update(draw, chain, stats=known)
         except (TypeError, ValueError) as error:
             if run.length == 1 and extract is None:
                 point_to_extract(error, state)

@@ -11,7 +11,6 @@ import numpy as np
 from bwald_stream._draws.chunk import Chunk, Layout
 from bwald_stream._driving.run import Run, feed_round, round_length
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import draws_fed
 
 # Each new length would compile anew, so only the last chunk before the cap differs.
 _CHUNK = 100
@@ -67,7 +66,7 @@ class ChunkedRun:
             return deliver(self.state, *self._join(self._rounds))
 
         # A resumed run must not replay its random numbers, even if given the same key.
-        key = self._jax.random.fold_in(key, draws_fed(run.stream) % 2**32)
+        key = self._jax.random.fold_in(key, run.stream._draws_fed() % 2**32)
         with run, run.keeping(draws):
             while not (self._run_round(run, key) or run.must_end()):
                 pass

@@ -15,14 +15,7 @@ import numpy as np
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.run import Run, refuse_used
 from bwald_stream._specification.likelihood import Choice, ModelTerms
-from bwald_stream._stream.operations import (
-    draws_fed,
-    ends_with,
-    likelihood_choices,
-    rehearse,
-    wants_gradients,
-)
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
 from .jax_chunks import ChunkedRun, as_chunks
@@ -37,7 +30,7 @@ _RESULTS = ("_states", "_states_flat", "_last_state", "_set_collection_params")
 def run_numpyro(
     mcmc: Any,
     rng_key: Any,
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *model_args: Any,
     max_draws: int,
     max_seconds: float | None = None,
@@ -85,13 +78,13 @@ def run_numpyro(
         rely_on("numpyro", f"an MCMC's {name}", hasattr(mcmc, name))
     keywords = {k: v for k, v in run_options.items() if k not in ("extra_fields", "init_params")}
     warmup_key, sampling_key = jax.random.split(rng_key)
-    model = Model(mcmc.sampler, model_args, keywords, warmup_key, likelihood_choices(stream))
+    model = Model(mcmc.sampler, model_args, keywords, warmup_key, stream._likelihood_choices())
     trial = model.trial_chunk()
 
     if (start := _known_start(jax, mcmc, stream)) is None:
         refuse_used(stream)
         if mcmc.postprocess_fn is None and trial is not None:
-            rehearse(stream, trial)
+            stream._rehearse(trial)
         mcmc.warmup(warmup_key, *model_args, **run_options)
         # Left in place, it would make the next ``mcmc.run`` skip its warm-up, even on new data.
         start, mcmc.post_warmup_state = mcmc.post_warmup_state, None
@@ -104,7 +97,7 @@ def run_numpyro(
         mcmc._set_collection_params()
         return samples
 
-    has_gradients = wants_gradients(stream) and hasattr(start, "z_grad") and not mcmc.postprocess_fn
+    has_gradients = stream._wants_gradients and hasattr(start, "z_grad") and not mcmc.postprocess_fn
     gradients = model.gradients() if has_gradients else None
     advance = _advancer(jax, mcmc, model_args, run_options, gradients)
     # Not their subclasses, which may change the state.
@@ -121,13 +114,13 @@ def run_numpyro(
     return run.result(), samples
 
 
-def _known_start(jax: Any, mcmc: Any, stream: object) -> Any:
+def _known_start(jax: Any, mcmc: Any, stream: BaseStream[object]) -> Any:
     """Return the state at the stream's last draw, or else the one that the user has set."""
-    if draws_fed(stream) and mcmc.last_state is not None:
+    if stream._draws_fed() and mcmc.last_state is not None:
         last = jax.tree.map(lambda leaf: leaf[:, -1:], mcmc.get_samples(group_by_chain=True))
         chunks = as_chunks(jax, jax.device_get(last), {}, mcmc.sampler.is_ensemble_kernel)
         with contextlib.suppress(ValueError):  # the draws of another model
-            if ends_with(stream, chunks[0]) is not False:
+            if stream._ends_with(chunks[0]) is not False:
                 return mcmc.last_state
     return mcmc.post_warmup_state
 
@@ -178,7 +171,7 @@ _NO_SITES = Sites("NumPyro", (), [], {}, ())
 class Model:
     """A kernel's model with its arguments. A kernel made from a potential has none.
 
-    ``choices`` are the tests' `likelihood_choices`.
+    ``choices`` are the tests' `_likelihood_choices`.
     """
 
     def __init__(

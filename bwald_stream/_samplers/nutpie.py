@@ -21,8 +21,7 @@ from bwald_stream._driving.run import (
     refuse_oversized,
     refuse_used,
 )
-from bwald_stream._stream.operations import rehearse, wants_log_likelihood
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
 from .bambi import refuse_centred_intercept
@@ -43,7 +42,7 @@ _USUAL_TUNING = 400
 
 def run_nutpie(
     model: Any,
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_draws: int,
     max_seconds: float | None = None,
@@ -90,7 +89,7 @@ def run_nutpie(
     refuse_used(stream)
     if not hasattr(model, "n_dim"):
         raise TypeError("model must be compiled first, as by nutpie.compile_pymc_model(model)")
-    if wants_log_likelihood(stream):
+    if stream._wants_log_likelihood:
         raise ValueError(
             "log_likelihood=True needs each observation's term, and a model compiled for nutpie "
             'has only their sum; add pm.Deterministic("log_lik", pm.logp(y, data)) to the model '
@@ -174,7 +173,7 @@ class _Follower:
                 for chain in np.flatnonzero(np.isfinite(logp.values[:, :1])).tolist():
                     labels = Labels.of_dataset(draws)
                     first = {name: draws[name].values[chain, :1] for name in labels.axes}
-                    rehearse(self._run.stream, labels.chunk(first))
+                    self._run.stream._rehearse(labels.chunk(first))
                     is_sampled = functools.partial(_has_variables, first)
                     refuse_centred_intercept(self._run.stream, first, labels.chunk, is_sampled)
                     return labels

@@ -23,8 +23,7 @@ from bwald_stream._driving.run import (
     refuse_used,
 )
 from bwald_stream._specification.likelihood import Choice, ModelTerms
-from bwald_stream._stream.operations import likelihood_choices, rehearse
-from bwald_stream._stream.target import Outcome, Target
+from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require, whole_number
 
 from .bambi import refuse_centred_intercept
@@ -36,7 +35,7 @@ _REFUSED = {"draws": "use max_draws", "trace": "the draws are read from PyMC's d
 
 
 def run_pymc(
-    stream: Target[Outcome],
+    stream: BaseStream[Outcome],
     *,
     max_draws: int,
     max_seconds: float | None = None,
@@ -120,7 +119,7 @@ def run_pymc(
     return run.result(), salvage() if data is None else data
 
 
-def pymc_callback(stream: Target[object], *, chains: int) -> Callable[[Any, Any], None]:
+def pymc_callback(stream: BaseStream[object], *, chains: int) -> Callable[[Any, Any], None]:
     """Return a callback that feeds the stream and ends one ``pm.sample`` when it is done.
 
     Prefer `run_pymc`, which also checks the sampler and says when the cap ended the run.
@@ -139,8 +138,9 @@ def pymc_callback(stream: Target[object], *, chains: int) -> Callable[[Any, Any]
     callable
         The ``callback`` of ``pm.sample``, which then returns just the draws that were tested.
     """
+    pace = Lockstep(stream)
     refuse_used(stream)
-    return TraceFollower(Lockstep(stream), whole_number("chains", chains, minimum=1))
+    return TraceFollower(pace, whole_number("chains", chains, minimum=1))
 
 
 def _refuse_deaf_samplers(pm: Any, options: dict[str, Any]) -> None:
@@ -234,7 +234,7 @@ class TraceFollower:
             numbers = {choice: at(point)[np.newaxis] for choice, at in terms.items()}
             stats["log_likelihood"] = ModelTerms(numbers)
         as_chunk = functools.partial(self._labels.chunk, stats=stats)
-        rehearse(stream, as_chunk(draw))
+        stream._rehearse(as_chunk(draw))
         refuse_centred_intercept(stream, draw, as_chunk, lambda model: model is trace.model)
 
     def _convert(self, traces: Any) -> Any:
@@ -306,9 +306,11 @@ def _variables_of(function: str) -> Mapping[str, Any]:
 # Take each observation's log-likelihood from a PyMC model.
 
 
-def chosen_sites(stream: object, model: Any, recorded: Collection[str]) -> dict[Choice, list[str]]:
+def chosen_sites(
+    stream: BaseStream[object], model: Any, recorded: Collection[str]
+) -> dict[Choice, list[str]]:
     """Say which sites each test needs, or refuse. ``recorded`` names the variables of a draw."""
-    if not (choices := likelihood_choices(stream)):
+    if not (choices := stream._likelihood_choices()):
         return {}
     free, values = model.free_RVs, set(model.value_vars)
     inputs_of = require("pytensor", "pymc").graph.graph_inputs
@@ -328,7 +330,7 @@ def chosen_sites(stream: object, model: Any, recorded: Collection[str]) -> dict[
     return chosen
 
 
-def model_terms(stream: object, model: Any, recorded: Collection[str]) -> ModelTerms:
+def model_terms(stream: BaseStream[object], model: Any, recorded: Collection[str]) -> ModelTerms:
     chosen = chosen_sites(stream, model, recorded)
     return ModelTerms({choice: _compiled(model, names) for choice, names in chosen.items()})
 

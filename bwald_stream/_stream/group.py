@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -14,12 +15,13 @@ from bwald_stream._results.plots import plot_runs
 from bwald_stream._results.result import WaldGroupResult
 
 from .archive import restore_group, write_group
+from .base import BaseStream
 from .fast_path import stage_draw, stage_walkers
+from .state import State
 from .stream import WaldStream
-from .target import Target
 
 
-class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
+class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
     """Several tests on one run, fed like one stream and done when all are.
 
     Every member takes every draw, and a draw that one refuses reaches none. A member
@@ -165,6 +167,21 @@ class WaldGroup(Target[WaldGroupResult], Mapping[str, WaldStream]):
     @property
     def _members(self) -> list[WaldStream]:
         return list(self._streams.values())
+
+    @property
+    def _states(self) -> list[State]:
+        return [stream._state for stream in self._streams.values()]
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[list[State]]:
+        with contextlib.ExitStack() as locks:
+            for stream in self._streams.values():
+                locks.enter_context(stream._lock)
+            yield self._states
+
+    def _final_result(self, reason: str) -> WaldGroupResult:
+        reason = "stopped with its group" if self.done else reason
+        return WaldGroupResult({label: own._final_result(reason) for label, own in self.items()})
 
     def _step(
         self,

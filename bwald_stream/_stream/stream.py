@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import os
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -20,13 +22,13 @@ from bwald_stream._specification.likelihood import Likelihood
 from bwald_stream._specification.options import Options
 
 from . import archive
+from .base import BaseStream
 from .checkpoint import Header, migrated, pack, unpack
 from .fast_path import stage_draw, stage_walkers
 from .ingest import feed
 from .report import report
 from .state import State
 from .stop_rules import StopRule, as_rule, is_met
-from .target import Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 _HISTORY = np.dtype([("draws", np.int64), ("statistic", np.float64), ("nse", np.float64)])
 
 
-class WaldStream(Target[WaldResult]):
+class WaldStream(BaseStream[WaldResult]):
     """A Bayesian Wald test that takes posterior draws as they come, in fixed memory.
 
     One thread may feed a stream while others read it. Input that is refused leaves the
@@ -345,7 +347,7 @@ class WaldStream(Target[WaldResult]):
             return pack(self._state)
 
     def _take(self, chunks: Sequence[Chunk]) -> bool:
-        with self._lock:  # quicker than the way for any number of locks
+        with self._lock:  # quicker than `_locked`
             feed([self._state], chunks)
             return self._state.passed
 
@@ -362,3 +364,18 @@ class WaldStream(Target[WaldResult]):
     @property
     def _members(self) -> tuple[WaldStream]:
         return (self,)
+
+    @property
+    def _states(self) -> list[State]:
+        return [self._state]
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[list[State]]:
+        with self._lock:
+            yield [self._state]
+
+    def _final_result(self, reason: str) -> WaldResult:
+        if (result := self.result()).done:
+            return result
+        unmet = "" if self.stop is None else "; the stop rule was not met"
+        return dataclasses.replace(result, stop_reason=reason + unmet)

@@ -8,7 +8,6 @@ from adapter_checks import assert_tests_exactly, hears_ctrl_c, press_ctrl_c, sto
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.run import Lockstep, feed_round
 from bwald_stream._driving.signals import uninterrupted
-from bwald_stream._stream.operations import rehearse
 
 CHAINS = np.random.default_rng(0).normal(1, size=(4, 5000))
 
@@ -65,8 +64,8 @@ def test_chains_can_be_fed_outside_the_main_thread():
 
 def test_a_rehearsal_refuses_names_but_not_values_and_feeds_nothing():
     stream = bw.WaldStream("a / b = 1")
-    rehearse(stream, Chunk({"a": [1.0], "b": [0.0]}))
-    rehearse(stream, Chunk({"a": [1.0], "b": [2.0]}))
+    stream._rehearse(Chunk({"a": [1.0], "b": [0.0]}))
+    stream._rehearse(Chunk({"a": [1.0], "b": [2.0]}))
     with pytest.raises(ValueError, match="unknown name 'b'"):
-        rehearse(stream, Chunk({"a": [1.0], "c": [2.0]}))
+        stream._rehearse(Chunk({"a": [1.0], "c": [2.0]}))
     assert stream.result().n_draws == 0

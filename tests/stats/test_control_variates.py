@@ -7,7 +7,6 @@ from scipy import special, stats
 
 import bwald_stream as bw
 from bwald_stream._draws.chunk import Chunk, Layout
-from bwald_stream._stream.operations import feed
 from control_variates import GRADIENTS, WALD, Trial, own_gradient
 from feeding import codes, generators, is_plausible
 from synthetic import ar
@@ -28,7 +27,7 @@ def gain(result):
 
 def with_gradients(x, gradient, hypothesis=NULL, is_exact=True, **options):
     stream = bw.WaldStream(hypothesis, control_variates=True, **options)
-    feed(stream, Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_exact))
+    stream._feed_chunk(Chunk(x, stats={"gradient": gradient}, has_exact_gradient=is_exact))
     return stream.result()
 
 
@@ -122,7 +121,7 @@ def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):
     stream = bw.WaldStream(hypothesis, control_variates=True)
     for draw, slope in zip(x, gradient, strict=True):
         values, own = {"b": draw[:2], "s": draw[2]}, {"gradient": {"b": slope[:2]}}
-        feed(stream, Chunk(values, Layout.DRAW, stats=own, has_exact_gradient=True))
+        stream._feed_chunk(Chunk(values, Layout.DRAW, stats=own, has_exact_gradient=True))
     whole = with_gradients(x[:, :2], gradient[:, :2], f"x = {MEAN - 2 * SD}")
     assert stream.result().statistic == pytest.approx(whole.statistic)
     assert gain(stream.result()) > 2
@@ -159,7 +158,9 @@ def test_each_of_steins_identities_is_tested(rng, spoil):
 def test_one_stretch_of_a_users_gradients_ends_the_trust(rng, chain):
     x, gradient = log_gamma_draws(rng, 4_000)
     stream = bw.WaldStream(NULL, control_variates=True)
-    feed(stream, Chunk(x[:2_000], stats={"gradient": gradient[:2_000]}, has_exact_gradient=True))
+    stream._feed_chunk(
+        Chunk(x[:2_000], stats={"gradient": gradient[:2_000]}, has_exact_gradient=True)
+    )
     assert gain(stream.result()) > 2
     stream.extend(x[2_000:], chain=chain, stats={"gradient": gradient[2_000:]})
     assert "passes Stein's" in stream.result().control_variates
@@ -190,7 +191,7 @@ def test_a_divergence_rules_out_gradients(rng):
     x, gradient = log_gamma_draws(rng)
     stream = bw.WaldStream(NULL, control_variates=True)
     own = {"gradient": gradient, "diverging": np.arange(len(x)) == 9_000}
-    feed(stream, Chunk(x, stats=own, has_exact_gradient=True))
+    stream._feed_chunk(Chunk(x, stats=own, has_exact_gradient=True))
     assert "divergent" in stream.result().control_variates
 
 
