@@ -236,7 +236,6 @@ class Window:
         self.chains = [chains[name] for name in self.names]
         self.tables = [chain[BlockTable] for chain in self.chains]
         self.lengths = [table.block_length for table in self.tables]
-        self.dropped = [self.cut] * len(self.chains)
         parts = [
             table.cells[self.cut // length : -(-chain.steps // length), 0]
             for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True)
@@ -253,11 +252,6 @@ class Window:
     @property
     def has_walkers(self) -> bool:
         return any(WalkerBlocks in chain for chain in self.chains)
-
-    @property
-    def first_step(self) -> int:
-        """Where the `timeline` starts."""
-        return self.cut
 
     def timeline(self, series: Floats) -> tuple[Floats, Floats]:
         """Add the chains' series, and their counts, over each period of steps."""
@@ -277,7 +271,7 @@ class Window:
         if WalkerBlocks not in self.chains[number]:
             return None
         table = self.chains[number][WalkerBlocks]
-        kept = table.filled[-(-self.dropped[number] // table.block_length) :]
+        kept = table.filled[-(-self.cut // table.block_length) :]
         blocks, walkers, size = kept.shape
         cells = np.ascontiguousarray(kept.swapaxes(0, 1)).reshape(-1, size)
         return cells, blocks * np.arange(walkers + 1)

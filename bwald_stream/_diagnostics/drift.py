@@ -1,4 +1,4 @@
-"""Choose what to keep of the run."""
+"""``drift``: a start that differs from the rest, and the automatic burn-in that cuts it."""
 
 from __future__ import annotations
 
@@ -9,25 +9,16 @@ import numpy as np
 
 from bwald_stream._accumulators.chain import Summary, Window
 from bwald_stream._draws.chunk import ChainName
-from bwald_stream._specification.question import Question
+from bwald_stream._specification.binding import Binding
 from bwald_stream._stats.burn_in import Transient, find_transient
 from bwald_stream._stats.nse import Rows, block_sums, describe
 from bwald_stream._stats.wald import Fit, fit
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from . import problems, untested
-from .problems import Problem
+from . import untested
+from .problems import Problem, listing
 from .sample import Sample
-
-_MOST_CUTS = 8
-# In standard errors. A bias below one is mostly covered by the NSE, which it raises.
-_BIAS_WORTH_CUTTING = 0.5
-_BIAS_WORTH_REPORTING = 1.0
-_SHORTEST_VISIT = 100  # steps; less is a sampler's hesitation at its start
-# A mode is taken as left for good once the chain has stayed away this many times as long,
-_ABSENCE = 40
-# or, where the log density is known, if it was lower there by this and three of its sd.
-_NEGLIGIBLE_LOG_DENSITY = 10.0
 
 
 class Kept(NamedTuple):
@@ -48,24 +39,24 @@ class _Start(NamedTuple):
     is_tested: bool
 
 
-def keep(chains: Mapping[ChainName, Summary], question: Question, *, is_glance: bool) -> Kept:
+def cut_burn_in(chains: Mapping[ChainName, Summary], binding: Binding, *, is_glance: bool) -> Kept:
     """Cut until no transient is left. A large one hides a smaller, so this may repeat."""
-    is_automatic = question.options.burn_in == "auto"
+    is_automatic = binding.options.burn_in == "auto"
     window, unfinished = Window(chains), None
-    cuts_left = _MOST_CUTS * is_automatic
+    cuts_left = thresholds.MOST_CUTS * is_automatic
     while True:
-        moments = fit(window.cells, question.binding.contrasts.constants)
-        series = block_sums(window.cells, moments, question.critical_wald)
+        moments = fit(window.cells, binding.contrasts.constants)
+        series = block_sums(window.cells, moments, binding.critical_wald)
         if unfinished is not None:
-            return Kept(window, moments, series, _problem(unfinished, window, question))
+            return Kept(window, moments, series, _problem(unfinished, window, binding))
         if is_glance and not cuts_left:
             return Kept(window, moments, series, None)
-        least_bias = _BIAS_WORTH_CUTTING if cuts_left else _BIAS_WORTH_REPORTING
-        start = _tested_start(window, series, question, least_bias)
-        if start is None and is_automatic and question.waits_for_others:
-            start = _untested_start(window, question, least_bias)
+        least_bias = thresholds.SHIFT_THAT_MATTERS if cuts_left else thresholds.SHIFT_TO_REPORT
+        start = _tested_start(window, series, binding, least_bias)
+        if start is None and is_automatic and binding.options.waits_for_others:
+            start = _untested_start(window, binding, least_bias)
         if start is None or not cuts_left:
-            return Kept(window, moments, series, start and _problem(start, window, question))
+            return Kept(window, moments, series, start and _problem(start, window, binding))
         if start.mode is not None:
             cuts_left = 0
             continue
@@ -75,52 +66,89 @@ def keep(chains: Mapping[ChainName, Summary], question: Question, *, is_glance: 
             unfinished = start  # what is left of it may be too faint to see
 
 
+def short_chains(chains: Mapping[ChainName, Summary], cut: int) -> list[Problem]:
+    """Report the chains that a fixed burn-in, or an automatic ``cut``, has left too little of."""
+    complaints = []
+    if empty := [f"chain {name!r}" for name, chain in chains.items() if chain.steps <= 0]:
+        complaints.append(f"the burn-in leaves no draw of {listing(empty)}; run longer")
+    if short := [f"chain {name!r}" for name, chain in chains.items() if 0 < chain.steps < 2 * cut]:
+        complaints.append(
+            f"the burn-in takes over half of {listing(short)}, which may hide a disagreement with "
+            "the longer chains; run longer, or leave the short ones out"
+        )
+    return [Problem("too-few-draws", complaint) for complaint in complaints]
+
+
 def _tested_start(
-    window: Window, series: Floats, question: Question, least_bias: float
+    window: Window, series: Floats, binding: Binding, least_bias: float
 ) -> _Start | None:
     rows = Rows.of(series)
     found = find_transient(*window.timeline(rows.moments), least_bias, len(rows.means))
     if found is None:
         return None
-    mode = _mode(found, window.first_step, window.period, window, question)
-    return _Start(describe(found.row, question.labels), found.blocks * window.period, mode, True)
+    mode = _mode(found, window.cut, window.period, window, binding)
+    return _Start(describe(found.row, binding.labels), found.blocks * window.period, mode, True)
 
 
-def _untested_start(window: Window, question: Question, least_bias: float) -> _Start | None:
-    sample = Sample(window, question)
+def _untested_start(window: Window, binding: Binding, least_bias: float) -> _Start | None:
+    sample = Sample(window, binding)
     if (drift := untested.find_drift(sample, least_bias)) is None:
         return None
     quantity, found = drift
-    mode = _mode(found, int(sample.steps.min()), sample.stride, window, question)
+    mode = _mode(found, int(sample.steps.min()), sample.stride, window, binding)
     return _Start(quantity, found.blocks * sample.stride, mode, False)
 
 
 def _mode(
-    found: Transient, first: int, period: int, window: Window, question: Question
+    found: Transient, first: int, period: int, window: Window, binding: Binding
 ) -> range | None:
     """Return the steps of a level stretch that may belong to the posterior."""
     if found.level is None or window.has_walkers:  # walkers do not change mode together
         return None
     steps = range(first + found.level.start * period, first + found.level.stop * period)
-    if len(steps) < _SHORTEST_VISIT:
+    if len(steps) < thresholds.SHORTEST_VISIT:
         return None
-    sample = Sample(window, question)
+    sample = Sample(window, binding)
     lp = sample.lp
     there = lp[(sample.steps >= steps.start) & (sample.steps < steps.stop)]
     later = lp[sample.steps >= window.steps // 2]
     if len(there) and len(later) and np.isfinite(there).all() and np.isfinite(later).all():
-        is_left = later.mean() - there.mean() > _NEGLIGIBLE_LOG_DENSITY + 3 * later.std()
+        is_left = (
+            later.mean() - there.mean()
+            > thresholds.NEGLIGIBLE_DENSITY + thresholds.DENSITY_SDS * later.std()
+        )
     else:
-        is_left = window.steps > _ABSENCE * steps.stop
+        is_left = window.steps > thresholds.ABSENCE * steps.stop
     return None if is_left else steps
 
 
-def _problem(start: _Start, window: Window, question: Question) -> Problem:
-    burnt = question.options.fixed_burn_in
-    can_be_dropped = question.options.burn_in != "auto" and start.end <= window.steps // 2
+def _problem(start: _Start, window: Window, binding: Binding) -> Problem:
+    burnt = binding.options.fixed_burn_in
+    can_be_dropped = binding.options.burn_in != "auto" and start.end <= window.steps // 2
     burn_in = burnt + start.end if can_be_dropped else None
     code = "drift" if start.is_tested else "others-unsettled"
     if start.mode is None:
-        return problems.transient(start.quantity, burn_in, code)
+        return _transient(start.quantity, burn_in, code)
     steps = range(burnt + start.mode.start, burnt + start.mode.stop)
-    return problems.another_mode(start.quantity, steps, burn_in, code)
+    return _another_mode(start.quantity, steps, burn_in, code)
+
+
+def _transient(quantity: str, burn_in: int | None, code: str) -> Problem:
+    """``burn_in`` is a count that would do, or None if it would take over half of the run."""
+    if burn_in is None:
+        return Problem(code, f"{quantity} drifts for more than half of the run so far; run longer")
+    remedy = 'use burn_in="auto", or a' if code == "drift" else "use a"
+    return Problem(
+        code,
+        f"{quantity} differs between the start of the run and the rest; "
+        f"{remedy} burn_in of {burn_in:,} or more",
+    )
+
+
+def _another_mode(quantity: str, steps: range, burn_in: int | None, code: str) -> Problem:
+    remedy = f". If it was only the start, use a burn_in of {burn_in:,} or more" if burn_in else ""
+    return Problem(
+        code,
+        f"{quantity} stood at another level from about step {steps.start:,} to {steps.stop:,}, "
+        f"which may be another mode; run longer, or more chains, to weigh the two{remedy}",
+    )

@@ -1,4 +1,4 @@
-"""Model."""
+"""``misspecified``, ``prior-matters`` and ``few-clusters``: what the log-likelihood shows."""
 
 from __future__ import annotations
 
@@ -10,22 +10,17 @@ from scipy import special
 
 from bwald_stream._stats.long_run_variance import long_run_variance
 from bwald_stream._stats.wald import Fit
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .problems import Problem
-from .sample import Evidence
+from .problems import Diagnosis, Problem
+from .sample import Sample, effective_draws
 
-# What the data and the prior each do to the tested quantities.
-#
-# Raise the likelihood to a power (Kallioinen, Paananen, Bürkner and Vehtari, arXiv:2107.14054).
-# With L its logarithm and z a standardised quantity, z's mean moves at the rate Cov(z, L), and
-# its variance at the rate Cov(z^2, L). In a normal posterior the first is how far the prior
-# pulls z, and the second is minus the data's share of z's precision.
-#
-# The slopes of L on z and on z^2 / 2 say the same of a normal posterior, with less noise. Other
-# shapes mislead the two estimates in different ways, so the one that blames the prior less counts.
-
-_FEWEST_DRAWS = 100
+_REMEDY = (
+    ", so T weighs the prior's evidence too, and its p-value does not have the stated error "
+    "rate; test again under a wider prior, or report the posterior and not a p-value"
+)
+_IF_HIERARCHICAL = ". Random effects count as prior unless log_likelihood integrates them out"
 
 
 class Sensitivity(NamedTuple):
@@ -48,6 +43,139 @@ class Sensitivity(NamedTuple):
     other_parameters: Floats
 
 
+def with_robust_noise(run: Diagnosis) -> Diagnosis:
+    """Add what stands in the way of a robust statistic."""
+    if (found := run.analysis.sandwich) is None:
+        complaint = "the log-likelihood has been taken at too few draws; run longer"
+        early = Problem("too-few-draws", complaint) if run.is_sound else None
+        return run._replace(growth=math.nan).plus(early)
+    if math.isnan(found.wald):
+        complaint = (
+            "the log-likelihood's terms do not vary with every tested quantity, so the robust "
+            "covariance has no inverse; check that they are this model's, one for each observation"
+        )
+        return run._replace(growth=math.nan).plus(Problem("singular", complaint))
+    run = run._replace(growth=max(run.growth, found.noise / thresholds.MOST_NOISE))
+    if not (found.noise > thresholds.MOST_NOISE and run.is_sound):
+        return run
+    complaint = (
+        f"Monte Carlo noise makes up {min(found.noise, 1):.0%} of the robust variance; run longer. "
+        "If that share does not fall, the log-likelihood's terms do not differ in what they say of "
+        "the tested quantities, as when one observation or cluster alone determines them"
+    )
+    return run.plus(Problem("too-few-draws", complaint))
+
+
+def misspecified(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find a sandwich variance that differs from the posterior's, in a test that uses the latter.
+
+    If the likelihood is right the two agree, by the equality that White (1982, Econometrica 50:1)
+    tests. They are compared for each tested quantity, for the combination that is tested and on
+    average, so the advice does not depend on how near the null the mean happens to lie.
+    """
+    analysis, robust = run.analysis, run.analysis.sandwich
+    if robust is None or math.isnan(robust.wald) or sample.binding.options.robust:
+        return None
+    if (data := sensitivity(run, sample)) is None:
+        return None
+    clusters, df = robust.scores.shape[1], analysis.df
+    parts = (directions(run.analysis.moments) @ robust.scores) ** 2
+    # A prior, and fitting many parameters to few data, shrink the sandwich of a right model.
+    leverage = (1 + data.other_parameters) / clusters
+    least = np.clip(data.share - 2 * data.share_error, 0, 1) * np.maximum(1 - leverage, 0)
+    if df > 1:
+        average = (robust.scores * (run.analysis.moments.precision @ robust.scores)).mean(axis=0)
+        parts, least = np.vstack([parts, average]), np.append(least, least.min())
+
+    totals = parts.sum(axis=1)
+    of_data = clusters * parts.var(axis=1) / totals**2
+    error = np.sqrt(of_data + 2 / analysis.variance_ess + 4 * robust.slope_variance)
+    chances = np.array([[thresholds.RATIO_CHANCES[0]], [thresholds.RATIO_CHANCES[1]]]) / len(parts)
+    above, below = np.minimum(
+        1 / thresholds.VARIANCE_RATIO, np.exp(special.stdtrit(clusters - 1, chances) * error)
+    )
+    excess = np.maximum((totals - robust.noise_ratio) * above, least / totals * below)
+    if excess[worst := int(excess.argmax())] <= 1:
+        return None
+    quantity = describe_direction(worst, run.analysis.binding.labels)
+    if df > 1 and worst == len(parts) - 1:
+        quantity = "the tested quantities, on average,"
+    return Problem(
+        "misspecified",
+        f"the sandwich variance of {quantity} is {totals[worst]:.2g} times the posterior's, so "
+        f"the likelihood seems to be wrong: T is {df + analysis.wald:,.2f}, and the robust T "
+        f"{df + robust.wald:,.2f}; use robust=True, or a model that fits the data's spread",
+        is_advice=True,
+    )
+
+
+def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find a prior that supplies much of the precision, or moves the mean.
+
+    T has its chi-squared limit only where the data outweigh the prior.
+    """
+    observations = run.analysis.binding.observations
+    if not observations or (found := sensitivity(run, sample)) is None:
+        return None
+    errors = -special.ndtri(thresholds.PRIOR_CHANCE / len(found.share))
+    # Under a flat prior the mean still lies off the mode, as a variance's does by this much.
+    skew = found.other_parameters / np.sqrt(2 * observations)
+    is_tight = found.share < np.minimum(thresholds.DATA_SHARE, 1 - errors * found.share_error)
+    is_pulled = np.abs(found.pull) - skew > np.maximum(
+        thresholds.PRIOR_PULL, errors * found.pull_error
+    )
+    if is_tight.any():
+        worst = int(np.where(is_tight, found.share, np.inf).argmin())
+    elif is_pulled.any():
+        worst = int(np.abs(is_pulled * found.pull).argmax())
+    else:
+        return None
+    quantity, effects = describe_direction(worst, run.analysis.binding.labels), []
+    if is_tight[worst]:
+        share = min(1 - found.share[worst], 1)
+        effects.append(f"supplies about {share:.0%} of the precision of {quantity}")
+    if is_pulled[worst]:
+        pull, whose = found.pull[worst], "its mean" if effects else f"the mean of {quantity}"
+        effects.append(f"pulls {whose} {'up' if pull > 0 else 'down'} by {abs(pull):.1f} sd")
+    has_others = run.analysis.binding.watched.untested > 0
+    text = f"the prior {' and '.join(effects)}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
+    return Problem("prior-matters", text, is_advice=True)
+
+
+def few_clusters(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Tell of too few clusters for the chi-squared limit of the robust statistic.
+
+    Were the n clusters alike and their scores normal, W would follow Hotelling's T-squared, which
+    is m (n - 1) / (n - m) times an F variable with m and n - m degrees of freedom.
+    """
+    analysis, binding = run.analysis, run.analysis.binding
+    if not sample.binding.options.robust:
+        return None
+    count, df = binding.clusters, analysis.df
+    if (
+        count >= thresholds.FEWEST_CLUSTERS
+        and _tail(special.chdtri(df, thresholds.NOMINAL_SIZE), df, count) <= thresholds.HIGHEST_SIZE
+    ):
+        return None
+    unit = "observations" if count == binding.observations else "clusters"
+    remedy = "confirm a rejection with a wild bootstrap"
+    if not math.isnan(analysis.wald):
+        pvalue = _tail(analysis.wald, df, count)
+        if binding.options.side:
+            pvalue = pvalue / 2 if analysis.sign > 0 else 1 - pvalue / 2
+        remedy = f"allowing for their number gives p = {pvalue:#.2g}, which may still be too small"
+    return Problem(
+        "few-clusters",
+        f"{count:,} {unit} are few for a robust test of {df} restriction{'s' * (df > 1)}, which "
+        f"then rejects true nulls too often; {remedy}",
+        is_advice=True,
+    )
+
+
+def _tail(wald: float, df: int, clusters: int) -> float:
+    return float(special.fdtrc(df, clusters - df, wald * (clusters - df) / (df * (clusters - 1))))
+
+
 def directions(moments: Fit) -> Floats:
     """Return rows that standardise each contrast, and last the combination that is tested."""
     each = np.diag(moments.inverse_sd)
@@ -62,15 +190,25 @@ def describe_direction(direction: int, labels: tuple[str, ...]) -> str:
     return repr(labels[direction]) if is_contrast else "a combination of the tested quantities"
 
 
-def sensitivity(evidence: Evidence) -> Sensitivity | None:
-    """Return None unless the thinned sample shows the posterior and its log-likelihood."""
-    sample, moments = evidence.sample, evidence.moments
-    is_settled = not evidence.has("drift", "stuck", "chains-disagree")
-    if not (is_settled and evidence.effective_draws >= _FEWEST_DRAWS):
+def sensitivity(run: Diagnosis, sample: Sample) -> Sensitivity | None:
+    """Measure what the data and the prior each do, or return None if the sample cannot show it.
+
+    Raise the likelihood to a power (Kallioinen, Paananen, Bürkner and Vehtari, arXiv:2107.14054).
+    With L its logarithm and z a standardised quantity, z's mean moves at the rate Cov(z, L), and
+    its variance at the rate Cov(z^2, L). In a normal posterior the first is how far the prior
+    pulls z, and the second is minus the data's share of z's precision.
+
+    The slopes of L on z and on z^2 / 2 say the same of a normal posterior, with less noise. Other
+    shapes mislead the two estimates in different ways, so the one that blames the prior less is
+    taken.
+    """
+    moments = run.analysis.moments
+    is_settled = not run.has("drift", "stuck", "chains-disagree")
+    if not (is_settled and effective_draws(run.analysis, sample) >= thresholds.FEWEST_SAMPLED):
         return None
     total = sample.values[-1]
     known = np.flatnonzero(np.isfinite(total))
-    if len(known) < _FEWEST_DRAWS:
+    if len(known) < thresholds.FEWEST_SAMPLED:
         return None
     total = total[known] - total[known].mean()
     z = directions(moments) @ (sample.contrasts[:, known] - moments.mean[:, np.newaxis])
@@ -95,7 +233,7 @@ def sensitivity(evidence: Evidence) -> Sensitivity | None:
     shift, slope = z @ total / len(total), linear[:, 0]
     # A curvature is a share in units of the posterior's variance, which all draws know best.
     share = -2 * quadratic[:, 0] / variance
-    of_units = share * np.sqrt(2 / evidence.analysis.variance_ess)
+    of_units = share * np.sqrt(2 / run.analysis.variance_ess)
     return Sensitivity(
         share=np.maximum(share, -square @ total / len(total)),
         share_error=np.hypot(2 * quadratic_error / variance, of_units),
@@ -103,127 +241,3 @@ def sensitivity(evidence: Evidence) -> Sensitivity | None:
         pull_error=linear_error,
         other_parameters=2 * residuals.var(axis=1),
     )
-
-
-# A sandwich variance that differs from the posterior's, in a test that uses the latter.
-#
-# If the likelihood is right the two agree, by the equality that White (1982, Econometrica 50:1)
-# tests. They are compared for each tested quantity, for the combination that is tested and on
-# average, so the advice does not depend on how near the null the mean happens to lie.
-
-_MATTERS = 1.25  # a variance so much too small makes a test at 5% reject 8% of true nulls
-# Tail areas of a t, shared among the directions. A ratio that is high by chance rests on
-# a few large scores, which raise its error too, and one that is low lacks them. So the true
-# upper tail is far thinner than this, and the lower one far thicker.
-_CHANCE_ABOVE, _CHANCE_BELOW = 0.03, 0.0001
-
-
-def misspecified(evidence: Evidence) -> Problem | None:
-    analysis, robust = evidence.analysis, evidence.analysis.sandwich
-    if robust is None or math.isnan(robust.wald) or evidence.question.options.robust:
-        return None
-    if (data := sensitivity(evidence)) is None:
-        return None
-    clusters, df = robust.scores.shape[1], analysis.df
-    parts = (directions(evidence.moments) @ robust.scores) ** 2
-    # A prior, and fitting many parameters to few data, shrink the sandwich of a right model.
-    leverage = (1 + data.other_parameters) / clusters
-    least = np.clip(data.share - 2 * data.share_error, 0, 1) * np.maximum(1 - leverage, 0)
-    if df > 1:
-        average = (robust.scores * (evidence.moments.precision @ robust.scores)).mean(axis=0)
-        parts, least = np.vstack([parts, average]), np.append(least, least.min())
-
-    totals = parts.sum(axis=1)
-    of_data = clusters * parts.var(axis=1) / totals**2
-    error = np.sqrt(of_data + 2 / analysis.variance_ess + 4 * robust.slope_variance)
-    chances = np.array([[_CHANCE_ABOVE], [_CHANCE_BELOW]]) / len(parts)
-    above, below = np.minimum(1 / _MATTERS, np.exp(special.stdtrit(clusters - 1, chances) * error))
-    excess = np.maximum((totals - robust.noise_ratio) * above, least / totals * below)
-    if excess[worst := int(excess.argmax())] <= 1:
-        return None
-    quantity = describe_direction(worst, evidence.question.labels)
-    if df > 1 and worst == len(parts) - 1:
-        quantity = "the tested quantities, on average,"
-    return Problem(
-        "misspecified",
-        f"the sandwich variance of {quantity} is {totals[worst]:.2g} times the posterior's, so "
-        f"the likelihood seems to be wrong: T is {df + analysis.wald:,.2f}, and the robust T "
-        f"{df + robust.wald:,.2f}; use robust=True, or a model that fits the data's spread",
-        is_advice=True,
-    )
-
-
-# A prior that supplies much of the precision, or moves the mean.
-#
-# T has its chi-squared limit only where the data outweigh the prior.
-
-_LEAST_SHARE = 0.75  # of the precision, from the data
-_MOST_PULL = 0.5  # posterior standard deviations
-_CHANCE = 0.001  # that Monte Carlo error alone passes a bar, in any direction
-_REMEDY = (
-    ", so T weighs the prior's evidence too, and its p-value does not have the stated error "
-    "rate; test again under a wider prior, or report the posterior and not a p-value"
-)
-_IF_HIERARCHICAL = ". Random effects count as prior unless log_likelihood integrates them out"
-
-
-def prior_matters(evidence: Evidence) -> Problem | None:
-    observations = evidence.question.binding.observations
-    if not observations or (found := sensitivity(evidence)) is None:
-        return None
-    errors = -special.ndtri(_CHANCE / len(found.share))
-    # Under a flat prior the mean still lies off the mode, as a variance's does by this much.
-    skew = found.other_parameters / np.sqrt(2 * observations)
-    is_tight = found.share < np.minimum(_LEAST_SHARE, 1 - errors * found.share_error)
-    is_pulled = np.abs(found.pull) - skew > np.maximum(_MOST_PULL, errors * found.pull_error)
-    if is_tight.any():
-        worst = int(np.where(is_tight, found.share, np.inf).argmin())
-    elif is_pulled.any():
-        worst = int(np.abs(is_pulled * found.pull).argmax())
-    else:
-        return None
-    quantity, effects = describe_direction(worst, evidence.question.labels), []
-    if is_tight[worst]:
-        share = min(1 - found.share[worst], 1)
-        effects.append(f"supplies about {share:.0%} of the precision of {quantity}")
-    if is_pulled[worst]:
-        pull, whose = found.pull[worst], "its mean" if effects else f"the mean of {quantity}"
-        effects.append(f"pulls {whose} {'up' if pull > 0 else 'down'} by {abs(pull):.1f} sd")
-    has_others = evidence.question.binding.watched.untested > 0
-    text = f"the prior {' and '.join(effects)}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
-    return Problem("prior-matters", text, is_advice=True)
-
-
-# Too few clusters for the chi-squared limit of the robust statistic.
-#
-# Were the n clusters alike and their scores normal, W would follow Hotelling's T-squared, which
-# is m (n - 1) / (n - m) times an F variable with m and n - m degrees of freedom.
-
-_FEWEST = 30
-_LEVEL, _HIGHEST_SIZE = 0.05, 0.10  # many restrictions need more clusters than the fewest
-
-
-def few_clusters(evidence: Evidence) -> Problem | None:
-    analysis, binding = evidence.analysis, evidence.question.binding
-    if not evidence.question.options.robust:
-        return None
-    count, df = binding.clusters, analysis.df
-    if count >= _FEWEST and _tail(special.chdtri(df, _LEVEL), df, count) <= _HIGHEST_SIZE:
-        return None
-    unit = "observations" if count == binding.observations else "clusters"
-    remedy = "confirm a rejection with a wild bootstrap"
-    if not math.isnan(analysis.wald):
-        pvalue = _tail(analysis.wald, df, count)
-        if analysis.side:
-            pvalue = pvalue / 2 if analysis.sign > 0 else 1 - pvalue / 2
-        remedy = f"allowing for their number gives p = {pvalue:#.2g}, which may still be too small"
-    return Problem(
-        "few-clusters",
-        f"{count:,} {unit} are few for a robust test of {df} restriction{'s' * (df > 1)}, which "
-        f"then rejects true nulls too often; {remedy}",
-        is_advice=True,
-    )
-
-
-def _tail(wald: float, df: int, clusters: int) -> float:
-    return float(special.fdtrc(df, clusters - df, wald * (clusters - df) / (df * (clusters - 1))))

@@ -1,77 +1,129 @@
-"""Add to an analysis what the thinned sample and the sampler's statistics show."""
+"""Analyse a run, and make the checks in order of their cost.
+
+`diagnose` reads the blocks. `with_obstacles` and `with_advice` read the thinned sample too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bwald_stream._accumulators.transitions import Divergences
-from bwald_stream._stats.sandwich import sandwich
+from bwald_stream._accumulators.chain import Summary
+from bwald_stream._draws.chunk import ChainName
+from bwald_stream._specification.binding import Binding
+from bwald_stream._stats.analysis import (
+    Analysis,
+    corrected,
+    plain,
+    robust,
+    with_fixed_lags,
+    with_sandwich,
+    without_statistic,
+)
+from bwald_stream._stats.control_variates import Reference
+from bwald_stream._stats.long_run_variance import long_run_variance
+from bwald_stream._stats.nse import Rows, ess
 from bwald_stream._support.jit import Floats
 
-from . import others, rounding, shape
-from .ess import FEWEST_FOR_MEAN
-from .model import few_clusters, misspecified, prior_matters
-from .problems import Problem
-from .sample import Evidence, Sample, quantiles
-from .shape import heavy_tails
+from .chains import compare_lanes
+from .drift import Kept, cut_burn_in, short_chains
+from .ess import too_few_lags, with_ess
+from .model import few_clusters, misspecified, prior_matters, with_robust_noise
+from .problems import Diagnosis, Problem
+from .rounding import degeneracy, hidden_constraint
+from .sample import Sample
+from .shape import heavy_tails, not_normal
 from .transitions import divergences, long_holds, resampled
+from .untested import others_unsettled, with_others
 
-Check = Callable[[Evidence], Problem | None]
+Summaries = Mapping[ChainName, Summary]
+Check = Callable[[Diagnosis, Sample], Problem | None]
 
 # These may hold back a stop, so they are made whenever the rule is met.
-OBSTACLES: tuple[Check, ...] = (rounding.hidden_constraint, divergences, others.others_as_obstacle)
-# These cannot, so they are made only for a result.
+OBSTACLES: tuple[Check, ...] = (divergences,)
+# These cannot, so they are made only for a result. Each sees what those before it found.
 ADVICE: tuple[Check, ...] = (
-    others.others_as_advice,
+    others_unsettled,
     long_holds,
     resampled,
     heavy_tails,
-    shape.not_normal,
+    not_normal,
     misspecified,
     few_clusters,
     prior_matters,
 )
 
-_FEWEST_FOR_INTERVAL = 2
-_FEWEST_IF_PARTIAL = 100
 
-
-def review(evidence: Evidence, *, with_advice: bool) -> None:
-    """Add the further problems to the evidence's analysis, and with advice its intervals too."""
-    reviewed, sample = evidence.analysis, evidence.sample
-    question, moments = evidence.question, evidence.moments
-    # A plain test needs the sandwich only for its result.
-    if with_advice and question.binding.clusters and moments.is_regular and not reviewed.sandwich:
-        reviewed.sandwich = sandwich(evidence.window, moments, question.critical_wald)
-    for check in OBSTACLES + ADVICE * with_advice:
-        if (problem := check(evidence)) is not None:
-            reviewed.problems.append(problem)
-    if with_advice:
-        reviewed.problems.sort(key=lambda problem: not problem.blocks_stop)
-        # A run with a lower ESS is provisional in any case.
-        effective = int(min(len(sample), max(FEWEST_FOR_MEAN, reviewed.ess)))
-        reviewed.intervals = sample.once(_intervals, effective)
-        reviewed.watched = _watched(evidence)
-        reviewed.sample = sample.contrasts
-
-
-def _intervals(sample: Sample, effective: int) -> Floats | None:
-    if len(sample) < (_FEWEST_IF_PARTIAL if sample.is_partial else _FEWEST_FOR_INTERVAL):
+def glance(summaries: Summaries, binding: Binding) -> Analysis | None:
+    """Return the plain T and a lower limit for its errors, or None if no draw is kept."""
+    if (kept := _kept(summaries, binding, is_glance=True)) is None:
         return None
-    tail = sample.question.options.alpha / 2
-    ends = quantiles(sample.ordered, [tail, 1 - tail])
-    if tail * (effective + 1) < 1:  # no draw is expected beyond them
-        ends[:] = np.nan
-    return np.column_stack([ends, np.count_nonzero(sample.ordered > 0, axis=1) / len(sample)])
+    variances = Rows.of(_variances(kept)) if kept.moments.is_regular else None
+    return plain(binding, kept.window, kept.moments, variances)
 
 
-def _watched(evidence: Evidence) -> str:
-    parts = ["the tested quantities", *others.coverage(evidence)]
-    if any(chain[Divergences].is_known for chain in evidence.window.chains):
-        parts.append("divergences")
-    if evidence.question.binding.likelihood is not None:
-        parts.append("the log-likelihood")
-    since = "; all but the moments only since the checkpoint" if evidence.sample.is_partial else ""
-    return ", ".join(parts) + since
+def diagnose(
+    summaries: Summaries, binding: Binding, reference: Reference | None
+) -> Diagnosis | None:
+    """Pool the chains, cut an automatic burn-in and judge what remains, if anything does."""
+    if (kept := _kept(summaries, binding, is_glance=False)) is None:
+        return None
+    (window, moments, series, drift), options = kept, binding.options
+    discarded = sum(
+        (options.fixed_burn_in + min(s.steps, window.cut)) * s.walkers for s in summaries.values()
+    )
+    of_start = *short_chains(summaries, window.cut), drift
+    if not moments.is_regular:
+        run = Diagnosis(plain(binding, window, moments, None), discarded)
+        return run.plus(*of_start, *degeneracy(moments, window, binding.labels))
+
+    floor, of_lanes = compare_lanes(window, moments, series, binding)
+    within = _variances(kept)
+    variances = Rows.of(within if floor is None else np.maximum(within, floor))
+    analysis = plain(binding, window, moments, variances)
+    run = Diagnosis(analysis, discarded).plus(*of_lanes, *of_start)
+    run = with_ess(run, ess(variances, analysis.n_draws), Rows.of(series))
+    if options.nse != "adaptive":
+        analysis = with_fixed_lags(analysis)
+        return run._replace(analysis=analysis).plus(
+            too_few_lags(float(variances.influence), analysis)
+        )
+    if options.robust:
+        return with_robust_noise(run._replace(analysis=robust(analysis)))
+    if binding.controls.size and run.is_sound:
+        return run._replace(analysis=corrected(analysis, variances, reference))
+    return run
+
+
+def with_obstacles(run: Diagnosis, sample: Sample) -> Diagnosis:
+    if problem := hidden_constraint(run.analysis, sample):
+        # The other problems were about the rounding errors.
+        run = Diagnosis(without_statistic(run.analysis), run.n_discarded, (problem,), math.nan)
+    for check in OBSTACLES:
+        run = run.plus(check(run, sample))
+    return with_others(run, sample)
+
+
+def with_advice(run: Diagnosis, sample: Sample) -> Diagnosis:
+    analysis = run.analysis
+    # A plain test needs the sandwich only here.
+    if analysis.binding.clusters and analysis.moments.is_regular and not analysis.sandwich:
+        run = run._replace(analysis=with_sandwich(analysis))
+    for check in ADVICE:
+        if (problem := check(run, sample)) is not None:
+            run = run.plus(problem)
+    return run._replace(problems=tuple(sorted(run.problems, key=lambda p: not p.blocks_stop)))
+
+
+def _kept(summaries: Summaries, binding: Binding, *, is_glance: bool) -> Kept | None:
+    chains = {name: summary for name, summary in summaries.items() if summary.steps > 0}
+    return cut_burn_in(chains, binding, is_glance=is_glance) if chains else None
+
+
+def _variances(kept: Kept) -> Floats:
+    """Return the Monte Carlo variance of each row's mean."""
+    return np.asarray(
+        long_run_variance(kept.series, kept.window.bounds)[0] / kept.moments.n_draws**2
+    )

@@ -1,11 +1,10 @@
-"""Sample."""
+"""The thinned steps that remain of all chains once a burn-in is cut."""
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,38 +12,14 @@ from numpy.typing import NDArray
 from bwald_stream._accumulators.chain import Window
 from bwald_stream._accumulators.thinned import ContrastSample, ParameterSample
 from bwald_stream._accumulators.welford import cell_of
-from bwald_stream._specification.question import Question
-from bwald_stream._stats.quantiles import grids
+from bwald_stream._specification.binding import Binding
+from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.quantiles import grids, quantiles
 from bwald_stream._stats.wald import Fit, fit
 from bwald_stream._support.jit import Floats, Integers
 
-if TYPE_CHECKING:
-    from bwald_stream._analysis.analysis import Analysis
-
-# What a group's tests have found in the sample of parameters that they share.
-
 Finding = TypeVar("Finding")
-_MOST_FINDINGS = 256
 
-
-class SharedFindings:
-    """A cache, which knows a sample by its arrays and keeps none of them alive."""
-
-    def __init__(self) -> None:
-        self._entries: dict[Hashable, tuple[list[weakref.ref[Floats]], Any]] = {}
-
-    def get(self, arrays: Sequence[Floats], key: Hashable, find: Callable[[], Finding]) -> Finding:
-        key = key, *map(id, arrays)
-        entry = self._entries.get(key)
-        if entry is None or any(reference() is None for reference in entry[0]):  # an id used again
-            if len(self._entries) >= _MOST_FINDINGS:
-                self._entries.clear()
-            entry = self._entries[key] = list(map(weakref.ref, arrays)), find()
-        finding: Finding = entry[1]
-        return finding
-
-
-# The thinned steps that remain of all chains once a burn-in is cut.
 
 # In a long run the sample grows by so many steps at once, so that its findings last.
 _LONG_STRIDE, _GRAIN = 64, 16
@@ -65,22 +40,23 @@ class Sample:
         Whether steps are missing, since they came from a checkpoint that had no sample.
     """
 
-    def __init__(self, window: Window, question: Question) -> None:
-        self.question, self.key = question, self.key_of(window)
-        self.stride, ends = self.key[0], self.key[-len(window.chains) :]
+    def __init__(self, window: Window, binding: Binding) -> None:
+        self.binding, self.key = binding, self.key_of(window)
+        self.stride, first, *ends = self.key
         self.is_partial = False
         parts, steps, lengths = [], [], [0]
         self._parameters: list[tuple[Floats, Integers | slice]] = []
         self._arrays = [chain[ParameterSample].values for chain in window.chains]
-        for chain, dropped, end in zip(window.chains, window.dropped, ends, strict=True):
-            span = dropped, min(chain.steps, end * self.stride), self.stride
-            kept, places = chain[ContrastSample].kept(*span), slice(None)
+        for chain, end in zip(window.chains, ends, strict=True):
+            span = window.cut, min(chain.steps, end * self.stride), self.stride
+            kept = chain[ContrastSample].kept(*span)
+            places: Integers | slice = slice(None)
             known = np.flatnonzero(~np.isnan(kept[0, :, 0]))
             if len(known) < kept.shape[1]:
-                self.is_partial, kept, places = True, kept[:, known], known  # type: ignore[assignment]
+                self.is_partial, kept, places = True, kept[:, known], known
             parts.append(_by_lane(kept))
             self._parameters.append((chain[ParameterSample].kept(*span), places))
-            steps += [(known + -(-dropped // self.stride)) * self.stride] * kept.shape[2]
+            steps += [(known + first) * self.stride] * kept.shape[2]
             lengths += [len(known)] * kept.shape[2] * bool(len(known))
         self.values: Floats = np.concatenate(parts, axis=1)
         self.steps: Integers = np.concatenate(steps)
@@ -91,18 +67,17 @@ class Sample:
     def key_of(window: Window) -> tuple[int, ...]:
         """Return what is equal for two windows of one run that have the same sample."""
         stride = max(chain[ContrastSample].stride for chain in window.chains)
-        starts = [-(-dropped // stride) for dropped in window.dropped]
         ends = [-(-chain.steps // stride) for chain in window.chains]
         if stride >= _LONG_STRIDE:
             ends = [end - end % _GRAIN * (end > _GRAIN**2) for end in ends]
-        return stride, *starts, *ends
+        return stride, -(-window.cut // stride), *ends
 
     def __len__(self) -> int:
         return len(self.steps)
 
     @property
     def contrasts(self) -> Floats:
-        return self.values[: len(self.question.labels)]
+        return self.values[: len(self.binding.labels)]
 
     def parameters(self, rows: Integers | list[int]) -> Floats:
         """Gather some rows of the `ParameterSample`. All are too many to keep for each test."""
@@ -128,7 +103,7 @@ class Sample:
         mean = self.contrasts.mean(axis=1)
         centred = self.contrasts - mean[:, np.newaxis]
         cell = cell_of(len(self), mean, centred @ centred.T / len(self))
-        return fit(cell[np.newaxis], self.question.binding.contrasts.constants)
+        return fit(cell[np.newaxis], self.binding.contrasts.constants)
 
     @cached_property
     def grids(self) -> tuple[Integers, Floats]:
@@ -152,42 +127,17 @@ class Sample:
 
     def shared(self, examine: Callable[..., Finding], *given: Any) -> Finding:
         """Do as `once` does, for a finding about the parameters that suits any test of them."""
-        if (findings := self.question.findings) is None:
+        if (findings := self.binding.watched.findings) is None:
             return self.once(examine, *given)
-        key = examine, given, self.key, self.question.waits_for_others
+        key = examine, given, self.key, self.binding.options.waits_for_others
         return findings.get(self._arrays, key, lambda: examine(self, *given))
+
+
+def effective_draws(analysis: Analysis, sample: Sample) -> float:
+    """Return about how many independent draws of the contrasts the sample is worth, or NaN."""
+    return min(analysis.ess, analysis.variance_ess, len(sample))
 
 
 def _by_lane(kept: Floats) -> Floats:
     quantities, steps, walkers = kept.shape
     return kept.swapaxes(1, 2).reshape(quantities, steps * walkers)
-
-
-def quantiles(ordered: Floats, levels: Any) -> Floats:
-    """Interpolate as ``np.quantile`` does, in rows that are sorted already."""
-    places = np.asarray(levels) * (ordered.shape[1] - 1)
-    below = places.astype(np.int64)
-    lower, upper = ordered[:, below], ordered[:, np.minimum(below + 1, ordered.shape[1] - 1)]
-    found: Floats = lower + (places - below) * (upper - lower)
-    return found
-
-
-# What every check is given.
-
-
-class Evidence(NamedTuple):
-    """The kept draws, and the analysis with the problems found so far."""
-
-    question: Question
-    analysis: Analysis
-    window: Window
-    moments: Fit
-    sample: Sample
-
-    def has(self, *codes: str) -> bool:
-        return any(problem.code in codes for problem in self.analysis.problems)
-
-    @property
-    def effective_draws(self) -> float:
-        """About how many independent draws of the contrasts the sample is worth, or NaN."""
-        return min(self.analysis.ess, self.analysis.variance_ess, len(self.sample))

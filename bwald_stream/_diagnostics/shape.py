@@ -1,4 +1,4 @@
-"""Shape."""
+"""``not-normal`` and ``heavy-tails``: a posterior on which T has no chi-squared limit."""
 
 from __future__ import annotations
 
@@ -9,37 +9,33 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bwald_stream._stats.quantiles import L_SKEWNESS_VARIANCE, hill, l_skewness, valleys
+from bwald_stream._stats.quantiles import (
+    L_SKEWNESS_VARIANCE,
+    NORMAL_QUARTILES,
+    hill,
+    l_skewness,
+    quantiles,
+    valleys,
+)
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .problems import Problem
-from .sample import Evidence, Sample, quantiles
-
-# A posterior so far from normal that T's chi-squared limit may give the wrong verdict.
-
-_FEWEST_DRAWS = 100
-_FEWEST_EFFECTIVE = 200  # for all but the plainest shapes
-# The root of W, less that of the critical value, within which shape can change the verdict.
-_FAR_BEYOND, _WELL_SHORT = 2.0, -0.5
-_NEGLIGIBLE = 0.1  # of alpha: the share of draws past the null
-_FEW_VALUES = 10  # a normal has so few if it is rounded to about 0.7 of its sd
-_RETURNS = 3  # separate visits to a value, so that it is no start and no rejected proposal
-# How many times denser two modes are than their valley, in windows of 25 moves or effective draws.
-_PLAIN_VALLEY, _VALLEY, _VALLEY_DRAWS = 15.0, 4.0, 25
-_NEAR, _HOLE = 0.1, 0.25  # a normal's share near the null, and how little of that is a hole
-_EDGE_WIDTH, _EDGE_DRAWS = 0.35, 12  # standard deviations, and effective draws within them
-# L-skewness: the least that matters, and that of a regression's sd at n = 100, which must pass.
-_SKEWED, _MILDLY_SKEWED = 0.09, 0.06
+from .problems import Diagnosis, Problem
+from .sample import Sample, effective_draws
 
 
-def not_normal(evidence: Evidence) -> Problem | None:
-    analysis = evidence.analysis
-    if len(evidence.sample) < _FEWEST_DRAWS or math.isnan(analysis.wald):
+def not_normal(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find a posterior so far from normal that T's chi-squared limit may give the wrong verdict."""
+    analysis = run.analysis
+    if len(sample) < thresholds.FEWEST_SAMPLED or math.isnan(analysis.wald):
         return None
     # Rounded, so that a finding lasts from one read to the next.
-    root, effective = round(math.sqrt(analysis.wald), 1), float(f"{evidence.effective_draws:.2g}")
-    is_settled = effective >= _FEWEST_EFFECTIVE and analysis.is_sound
-    finding = evidence.sample.once(_find, root, effective, is_settled, evidence.has("heavy-tails"))
+    root, effective = (
+        round(math.sqrt(analysis.wald), 1),
+        float(f"{effective_draws(run.analysis, sample):.2g}"),
+    )
+    is_settled = effective >= thresholds.ESS_FOR_VARIANCE and run.is_sound
+    finding = sample.once(_find, root, effective, is_settled, run.has("heavy-tails"))
     return None if finding is None else Problem("not-normal", finding, is_advice=True)
 
 
@@ -62,10 +58,10 @@ class _Shape:
 
     def __init__(self, sample: Sample, root: float, effective: float, is_settled: bool) -> None:
         self._sample, self._moments, self._ordered = sample, sample.moments, sample.ordered
-        self._question, self._effective, self._is_settled = sample.question, effective, is_settled
+        self._binding, self._effective, self._is_settled = sample.binding, effective, is_settled
         self._sd = 1 / sample.moments.inverse_sd
         self._counts, self._steps = sample.grids
-        self._critical = math.sqrt(sample.question.critical_wald)
+        self._critical = math.sqrt(sample.binding.critical_wald)
         self._lead = root - self._critical
         # Each draw's place on the line from the null to the mean.
         self._along = sample.moments.gradient @ sample.contrasts
@@ -73,19 +69,21 @@ class _Shape:
 
     @property
     def is_far(self) -> bool:
-        alpha = self._question.options.alpha
-        return self._lead > _FAR_BEYOND and self._beyond < _NEGLIGIBLE * alpha
+        alpha = self._binding.options.alpha
+        return (
+            self._lead > thresholds.FAR_BEYOND and self._beyond < thresholds.NEGLIGIBLE_TAIL * alpha
+        )
 
     def few_values(self) -> str | None:
-        is_coarse = self._counts <= _FEW_VALUES
+        is_coarse = self._counts <= thresholds.FEW_VALUES
         if not is_coarse.any():
             return None
         steps = np.where(is_coarse & (self._counts > 1), self._steps, 0.0)
         distances = np.abs(self._moments.mean) / np.maximum(self._sd, steps)
-        if distances.max() > self._critical + _FAR_BEYOND:
+        if distances.max() > self._critical + thresholds.FAR_BEYOND:
             return None
         for row in np.flatnonzero(steps).tolist():
-            if self._sample.arrivals[row].sum() >= _RETURNS * self._counts[row]:
+            if self._sample.arrivals[row].sum() >= thresholds.RETURNS * self._counts[row]:
                 return (
                     f"{self._name(row)} takes only {self._counts[row]} values, {steps[row]:.3g} "
                     "apart. If digits were lost, save more of them, or subtract an offset before "
@@ -98,7 +96,7 @@ class _Shape:
         for row in np.flatnonzero(at_null.any(axis=1)).tolist():
             share, returns = at_null[row].mean(), (at_null[row] & self._sample.arrivals[row]).sum()
             # Rounded draws meet the null too, but no more often than a step's width explains.
-            if returns >= _RETURNS and share > self._steps[row] / self._sd[row]:
+            if returns >= thresholds.RETURNS and share > self._steps[row] / self._sd[row]:
                 return (
                     f"{self._name(row)} is exactly at its null value in {100 * share:.2g}% of the "
                     "draws, a spike; report that share, the null's posterior probability, "
@@ -124,19 +122,29 @@ class _Shape:
     def modes(self) -> str | None:
         count = len(self._sample)
         fewest_moves = max(int(self._sample.arrivals.sum(axis=1).min()), 1)
-        searches = [(max(count // 100, _VALLEY_DRAWS * count // fewest_moves), _PLAIN_VALLEY)]
+        searches = [
+            (
+                max(
+                    count // thresholds.PLAIN_WINDOWS,
+                    thresholds.VALLEY_DRAWS * count // fewest_moves,
+                ),
+                thresholds.PLAIN_VALLEY,
+            )
+        ]
         if self._is_settled:
-            width = _VALLEY_DRAWS * count / min(self._effective, fewest_moves)
-            searches.append((int(max(width * self._caution**2, count / 20)), _VALLEY))
+            width = thresholds.VALLEY_DRAWS * count / min(self._effective, fewest_moves)
+            searches.append(
+                (int(max(width * self._caution**2, count / thresholds.WINDOWS)), thresholds.VALLEY)
+            )
         for width, bar in searches:
             depths, places = valleys(self._ordered, width, self._steps)
             if depths[row := int(depths.argmax())] > bar:
                 lower = np.searchsorted(self._ordered[row], places[row]) / count
                 return (
                     f"{self._name(row)} has several modes, with {lower:.0%} of the draws below a "
-                    f"valley near {places[row] + self._question.null_values[row]:.3g}. If labels "
-                    "switch, test a quantity that does not depend on them; if an angle wraps, "
-                    "unwrap it; otherwise report each mode"
+                    f"valley near {places[row] + self._binding.contrasts.values[row]:.3g}. If "
+                    "labels switch, test a quantity that does not depend on them; if an angle "
+                    "wraps, unwrap it; otherwise report each mode"
                 )
         return None
 
@@ -147,10 +155,10 @@ class _Shape:
             distance = abs(mean[row]) / self._sd[row]
             expected = special.ndtr(-distance) if distance < self._critical else 0.0
             is_squeezed = self._is_skewed[row] and self._skewness[row] * mean[row] > 0
-            is_squeezed &= distance < self._critical + _FAR_BEYOND
+            is_squeezed &= distance < self._critical + thresholds.FAR_BEYOND
             if not (is_squeezed or self._are_many(expected) or self._is_cut_off(ordered[row])):
                 continue
-            null = self._question.null_values[row]
+            null = self._binding.contrasts.values[row]
             values = ordered[row] + null
             # Zero bounds a scale, and one a share or a correlation. Any other null may lie inside.
             if null and not (abs(null) == 1 and np.abs(values).max() <= 1):
@@ -165,7 +173,10 @@ class _Shape:
         return None
 
     def skew(self) -> str | None:
-        may_flip = self._lead > _WELL_SHORT or self._beyond < 1.5 * self._question.options.alpha
+        may_flip = (
+            self._lead > thresholds.WELL_SHORT
+            or self._beyond < thresholds.NEAR_TAIL * self._binding.options.alpha
+        )
         if not (self._is_settled and may_flip):
             return None
         # Only the skew along the line to the null moves the verdict.
@@ -177,11 +188,11 @@ class _Shape:
         )
 
     def _are_many(self, share: float) -> bool:
-        return bool(share * self._effective > _EDGE_DRAWS * self._caution**2)
+        return bool(share * self._effective > thresholds.EDGE_DRAWS * self._caution**2)
 
     def _is_cut_off(self, gaps: Floats) -> bool:
         """Tell whether draws at these distances from the null crowd against it."""
-        return self._are_many(float(np.mean(np.abs(gaps) < _EDGE_WIDTH * gaps.std())))
+        return self._are_many(float(np.mean(np.abs(gaps) < thresholds.EDGE_WIDTH * gaps.std())))
 
     def _skewed(self, row: int) -> str:
         expected = special.ndtr(-math.sqrt(self._moments.wald))
@@ -194,7 +205,7 @@ class _Shape:
     @cached_property
     def _caution(self) -> float:
         """Raises the bars for many quantities, among which chance finds more."""
-        return math.sqrt(1 + math.log(len(self._ordered)) / 5)
+        return math.sqrt(1 + math.log(len(self._ordered)) / thresholds.MANY_QUANTITIES)
 
     @cached_property
     def _skewness(self) -> Floats:
@@ -207,47 +218,39 @@ class _Shape:
 
     def _least_skewness(self, caution: float) -> float:
         error = math.sqrt(L_SKEWNESS_VARIANCE / self._effective)
-        return max(_SKEWED, _MILDLY_SKEWED + 3 * caution * error)
+        return max(
+            thresholds.SKEWED, thresholds.MILDLY_SKEWED + thresholds.SKEW_ERRORS * caution * error
+        )
 
     def _name(self, row: int) -> str:
-        return repr(self._question.labels[row])
+        return repr(self._binding.labels[row])
 
 
 def _is_hole(squared_distances: Floats, df: int, wald: float) -> bool:
     """Tell whether the ball round the null, in which a normal has some mass, is nearly empty."""
-    radius = special.chndtrix(_NEAR, df, wald)
-    return bool(np.mean(squared_distances < radius) < _HOLE * _NEAR)
+    radius = special.chndtrix(thresholds.HOLE_MASS, df, wald)
+    return bool(np.mean(squared_distances < radius) < thresholds.HOLE_SHARE * thresholds.HOLE_MASS)
 
 
-# Tails so heavy that the variance, which T needs, may not exist.
-
-_FEWEST_FOR_TAILS = 200
-_NORMAL_QUARTILES = 1.349  # their distance, in standard deviations
-# A Student t with 3 degrees of freedom lies near all three bars, and one with 2 well past them.
-_WIDE = 1.38  # the standard deviation, over what the quartiles imply
-_TAIL_INDEXES = {0.1: 0.38, 0.025: 0.22}  # Hill's estimates from these shares of the draws
-_NEAR_ZERO = 4.6  # standard deviations
-_SHUNS_ZERO = 0.055  # the L-skewness of a quantity that is bounded by zero, and nears it
-
-
-def heavy_tails(evidence: Evidence) -> Problem | None:
-    is_early = not min(evidence.analysis.ess, len(evidence.sample)) >= _FEWEST_FOR_TAILS
-    if is_early or evidence.has("heavy-tails"):
+def heavy_tails(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find tails so heavy that the variance, which T needs, may not exist."""
+    is_early = not min(run.analysis.ess, len(sample)) >= thresholds.ESS_FOR_VARIANCE
+    if is_early or run.has("heavy-tails"):
         return None
-    complaint = evidence.sample.once(_small_denominator) or _heavy_tail(evidence)
+    complaint = sample.once(_small_denominator) or _heavy_tail(run, sample)
     return None if complaint is None else Problem("heavy-tails", complaint, is_advice=True)
 
 
 def _small_denominator(sample: Sample) -> str | None:
     """Find a ratio that has no moments, though its draws may not show that for a long time."""
-    binding = sample.question.binding
+    binding = sample.binding
     rows = sample.values[len(sample.contrasts) :]
     for (label, _), values in zip(binding.contrasts.denominators, rows, strict=False):
         ordered = np.sort(values * np.sign(np.median(values)))[np.newaxis]
         low, middle = quantiles(ordered, [0.025, 0.5])[0]
-        if not 1.96 * middle < _NEAR_ZERO * (middle - low):
+        if not 1.96 * middle < thresholds.NEAR_ZERO * (middle - low):
             continue
-        if ordered[0, 0] < 0 or l_skewness(ordered)[0] < _SHUNS_ZERO:
+        if ordered[0, 0] < 0 or l_skewness(ordered)[0] < thresholds.SHUNS_ZERO:
             return (
                 f"the hypothesis divides by {label!r}, which is only "
                 f"{abs(values.mean()) / values.std():.1f} sd from zero, so the variance that T "
@@ -256,15 +259,15 @@ def _small_denominator(sample: Sample) -> str | None:
     return None
 
 
-def _heavy_tail(evidence: Evidence) -> str | None:
-    ordered = evidence.sample.ordered
-    low, middle, high = evidence.sample.quartiles.T
-    widths = _NORMAL_QUARTILES / np.maximum((high - low) * evidence.moments.inverse_sd, 1e-300)
-    for row in np.flatnonzero((high > low) & (widths > _WIDE)).tolist():
+def _heavy_tail(run: Diagnosis, sample: Sample) -> str | None:
+    ordered = sample.ordered
+    low, middle, high = sample.quartiles.T
+    widths = NORMAL_QUARTILES / np.maximum((high - low) * run.analysis.moments.inverse_sd, 1e-300)
+    for row in np.flatnonzero((high > low) & (widths > thresholds.WIDE_TAILS)).tolist():
         distances = np.sort(np.abs(ordered[row] - middle[row]))
-        if all(hill(distances, share) > bar for share, bar in _TAIL_INDEXES.items()):
+        if all(hill(distances, share) > bar for share, bar in thresholds.TAIL_INDEXES.items()):
             return (
-                f"{evidence.question.labels[row]!r} has tails so heavy, with an sd "
+                f"{run.analysis.binding.labels[row]!r} has tails so heavy, with an sd "
                 f"{widths[row]:.2g} times what its quartiles suggest, that the variance that T "
                 "needs may not exist; test a transformation, such as a log"
             )

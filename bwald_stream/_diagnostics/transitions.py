@@ -1,4 +1,4 @@
-"""Transitions."""
+"""``divergences``, ``long-holds`` and ``resampled``: how the sampler got from draw to draw."""
 
 from __future__ import annotations
 
@@ -8,28 +8,28 @@ import numpy as np
 
 from bwald_stream._accumulators.transitions import Divergences, Holds
 from bwald_stream._stats.nse import tested_direction
+from bwald_stream._stats.rhat import normal_scores
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
 from . import untested
-from .problems import Problem
+from .problems import Diagnosis, Problem
 from .rounding import sampled_parameters
-from .sample import Evidence, Sample
-from .untested import normal_scores
+from .sample import Sample
 
-# Divergent transitions mark a region that the sampler cannot enter.
-#
-# See Betancourt (2017, arXiv:1701.02434), section 6.2.
-
-_TOLERATED_SHARE = 0.001
+_PARAMETERS_JUDGED = 8
 
 
-def divergences(evidence: Evidence) -> Problem | None:
-    window = evidence.window
-    pairs = zip(window.chains, window.dropped, strict=True)
-    if not (count := sum(chain[Divergences].since(dropped) for chain, dropped in pairs)):
+def divergences(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Count the divergent transitions, which mark a region that the sampler cannot enter.
+
+    See Betancourt (2017, arXiv:1701.02434), section 6.2.
+    """
+    window = run.analysis.window
+    if not (count := sum(chain[Divergences].since(window.cut) for chain in window.chains)):
         return None
-    share = count / evidence.analysis.n_draws
-    is_tolerated = share <= _TOLERATED_SHARE
+    share = count / run.analysis.n_draws
+    is_tolerated = share <= thresholds.TOLERATED_DIVERGENCES
     return Problem(
         "divergences",
         f"{count:,} transition{'s' * (count > 1)} diverged ({100 * share:.2g}%), so the sampler "
@@ -40,32 +40,25 @@ def divergences(evidence: Evidence) -> Problem | None:
     )
 
 
-# A chain that now and then stands still far longer than its acceptance rate explains.
-#
-# Such a chain is seldom geometrically ergodic (Roberts and Tweedie 1996, Biometrika 83:95,
-# theorem 5.1). Its error comes from holds still longer than any seen so far, so the NSE misses it.
-# That matters only if they come in some places rather than others. Holds that fall anywhere, as
-# under a likelihood with constant noise, err to either side, and the NSE covers them.
+def long_holds(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find a chain that now and then stands still far longer than its acceptance rate explains.
 
-_TOO_LONG = 4.5  # over the longest that a constant acceptance rate would give
-_LEAST_PULL = 0.1  # the hold's share of the draws, times the root of the ESS
-_OPENING = 1 / 16  # of a chain, in which an adaptive sampler may still be learning
-_AT_CENTRE = 0.05  # the holds' mean squared normal score, which for all draws is 1
-_RECURS = 0.02  # a value with this share of the arrivals is an atom of the posterior
-
-
-def long_holds(evidence: Evidence) -> Problem | None:
-    window, analysis = evidence.window, evidence.analysis
-    if not analysis.is_sound:
+    Such a chain is seldom geometrically ergodic (Roberts and Tweedie 1996, Biometrika 83:95,
+    theorem 5.1). Its error comes from holds longer than any seen so far, so the NSE misses it.
+    That matters only if they come in some places rather than others. Holds that fall anywhere, as
+    under a likelihood with constant noise, err to either side, and the NSE covers them.
+    """
+    window, analysis = run.analysis.window, run.analysis
+    if not run.is_sound:
         return None
-    for name, chain, dropped in zip(window.names, window.chains, window.dropped, strict=True):
+    for name, chain in zip(window.names, window.chains, strict=True):
         if Holds not in chain or not 1 < (holds := chain[Holds]).count < holds.steps:
             continue
-        longest = holds.longest_since(max(dropped, int(_OPENING * chain.steps)))
+        longest = holds.longest_since(max(window.cut, int(thresholds.SHORT_STRETCH * chain.steps)))
         expected = 1 + math.log(holds.count) / -math.log1p(-holds.count / holds.steps)
         pull = longest / analysis.n_draws * math.sqrt(analysis.ess)
-        if longest > _TOO_LONG * expected and pull > _LEAST_PULL:
-            if _is_discrete(evidence) or _fall_anywhere(evidence):
+        if longest > thresholds.LONG_HOLD * expected and pull > thresholds.HOLD_PULL:
+            if _is_discrete(sample) or _fall_anywhere(run, sample):
                 return None
             return Problem(
                 "long-holds",
@@ -77,42 +70,38 @@ def long_holds(evidence: Evidence) -> Problem | None:
     return None
 
 
-def _fall_anywhere(evidence: Evidence) -> bool:
+def _fall_anywhere(run: Diagnosis, sample: Sample) -> bool:
     """Tell whether the long holds lie neither in a tail of what is tested, nor at its centre."""
-    sample = evidence.sample
-    scores = normal_scores((tested_direction(evidence.moments) @ sample.contrasts)[np.newaxis])[0]
+    scores = normal_scores((tested_direction(run.analysis.moments) @ sample.contrasts)[np.newaxis])[
+        0
+    ]
     starts = np.union1d(np.flatnonzero(sample.arrivals.any(axis=0)), sample.bounds[:-1])
     lengths = np.diff(starts, append=len(sample))
     pairs = lengths * (lengths - 1)
-    return bool(_AT_CENTRE * pairs.sum() < pairs @ scores[starts] ** 2 < pairs.sum())
+    return bool(
+        thresholds.HOLDS_AT_CENTRE * pairs.sum() < pairs @ scores[starts] ** 2 < pairs.sum()
+    )
 
 
-def _is_discrete(evidence: Evidence) -> bool:
+def _is_discrete(sample: Sample) -> bool:
     """Tell whether every contrast has a value that it comes back to, and may stay at."""
-    for values, arrivals in zip(evidence.sample.contrasts, evidence.sample.arrivals, strict=True):
+    for values, arrivals in zip(sample.contrasts, sample.arrivals, strict=True):
         visits = np.unique(values[arrivals], return_counts=True)[1]
-        if visits.max(initial=0) < max(3, _RECURS * visits.sum()):
+        if visits.max(initial=0) < max(thresholds.RETURNS, thresholds.ATOM_SHARE * visits.sum()):
             return False
     return True
 
 
-# Weighted points that were resampled to equal weights, and so pass for independent draws.
-#
-# Two draws are copies of one point with probability 1/K, where K is Kish's effective number of
-# points. N such draws then have a variance of 1/N + 1/K, of which their order shows only 1/N.
+def resampled(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Notice weighted points that were resampled to equal weights, and pass for independent draws.
 
-_SCATTERED = 1 / 16  # of the run. A tempered chain takes a point back too, but soon.
-_FEWEST_RETURNS = 5
-_MATTERS = 1.1  # the true error over the NSE
-_PARAMETERS_JUDGED = 8
-_CHANCE_TIES = 10  # among the gaps between continuous values
-
-
-def resampled(evidence: Evidence) -> Problem | None:
-    if evidence.has("duplicate-chains") or (points := evidence.sample.once(_points)) is None:
+    Two draws are copies of one point with probability 1/K, where K is Kish's effective number of
+    points. N such draws then have a variance of 1/N + 1/K, of which their order shows only 1/N.
+    """
+    if run.has("duplicate-chains") or (points := sample.once(_points)) is None:
         return None
-    analysis = evidence.analysis
-    if not (factor := math.sqrt(1 + analysis.ess / points)) > _MATTERS:
+    analysis = run.analysis
+    if not (factor := math.sqrt(1 + analysis.ess / points)) > thresholds.RESAMPLE_MATTERS:
         return None
     return Problem(
         "resampled",
@@ -125,9 +114,9 @@ def resampled(evidence: Evidence) -> Problem | None:
 
 def _points(sample: Sample) -> float | None:
     """Return K, if points come back after long absences, and no grid explains that."""
-    if len(sample) < 2 or sample.arrivals[0].sum() < sample.grids[0][0] + _FEWEST_RETURNS:
+    if len(sample) < 2 or sample.arrivals[0].sum() < sample.grids[0][0] + thresholds.FEWEST_COPIES:
         return None
-    plain = sample.question.binding.contrasts.plain
+    plain = sample.binding.contrasts.plain
     tested = [values for each, values in sampled_parameters(sample).items() if each in plain]
     others = sample.parameters(untested.judged(sample)[:_PARAMETERS_JUDGED])
     rows = [*tested[:_PARAMETERS_JUDGED], *others]
@@ -137,7 +126,7 @@ def _points(sample: Sample) -> float | None:
     _, owners, visits = np.unique(values.T[is_new], axis=0, return_inverse=True, return_counts=True)
     by_point, starts = steps[np.argsort(owners.ravel())], visits.cumsum() - visits
     spans = np.maximum.reduceat(by_point, starts) - np.minimum.reduceat(by_point, starts)
-    returns = int(np.count_nonzero(spans > _SCATTERED * np.ptp(steps)))
+    returns = int(np.count_nonzero(spans > thresholds.SHORT_STRETCH * np.ptp(steps)))
     if not any(_is_no_grid(row, returns) for row in values):
         return None
     return float(len(steps) * (len(steps) - 1) / (visits @ (visits - 1)))
@@ -150,6 +139,6 @@ def _is_no_grid(values: Floats, returns: int) -> bool:
     them have about one length.
     """
     gaps = np.diff(np.unique(values))
-    tolerance = 2 * _CHANCE_TIES / max(len(gaps), 1)
+    tolerance = 2 * thresholds.CHANCE_TIES / max(len(gaps), 1)
     ties = np.count_nonzero(np.abs(np.diff(np.log(gaps))) < tolerance)
-    return bool(min(returns, len(gaps)) > _FEWEST_RETURNS + 2 * ties)
+    return bool(min(returns, len(gaps)) > thresholds.FEWEST_COPIES + 2 * ties)

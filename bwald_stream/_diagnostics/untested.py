@@ -1,8 +1,6 @@
-"""Judge the untested parameters, from the thinned sample alone.
+"""``others-unsettled``: untested parameters, judged from the thinned sample alone.
 
-R-hat and the ESS follow the rank-normalised split forms of Vehtari, Gelman, Simpson, Carpenter
-and Bürkner (2021, arXiv:1903.08008), so they need no moments to exist. Scales are compared by
-the sizes of the normal scores, which saves ranking a second time.
+A slow one may hold a share of a tested quantity's variance that no block has shown yet.
 """
 
 from __future__ import annotations
@@ -13,48 +11,111 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
+from bwald_stream._accumulators.thinned import MOST_WALKERS
 from bwald_stream._stats.burn_in import Transient, find_transient
-from bwald_stream._stats.long_run_variance import long_run_variance, recentre
-from bwald_stream._support.jit import Floats, Integers, kernel
+from bwald_stream._stats.quantiles import NORMAL_QUARTILES, quantiles
+from bwald_stream._stats.rhat import Mixing, normal_scores, rhat_and_ess
+from bwald_stream._support import thresholds
+from bwald_stream._support.jit import Floats, Integers
 
-from .sample import Sample, quantiles
+from .problems import Diagnosis, Problem
+from .sample import Sample
 
 _NUMBERS_IN_SLAB = 1 << 17
-_FEWEST_IN_LANE = 8
-_COUNTS_UP = 0.9  # the share of a counter's changes that go one way; it may be reset
-_STEADY_CLOCK = 0.8  # the least gain of a clock in the later half, over that in the first
-_HEAVY = 1.5  # the standard deviation over what the quartiles imply for a normal
 
 
-class Mixing(NamedTuple):
-    """For each of some watched parameters, its R-hat and its effective draws."""
+class _Finding(NamedTuple):
+    complaint: str
+    growth: float = 1.0
 
-    r_hat: Floats
-    ess: Floats
+
+def with_others(run: Diagnosis, sample: Sample) -> Diagnosis:
+    """Hold back the stop for an unsettled parameter, if ``watch`` says so."""
+    if not sample.binding.options.waits_for_others or run.has("others-unsettled"):
+        return run
+    if (finding := sample.once(_worst)) is None:
+        return run
+    run = run._replace(growth=max(run.growth, finding.growth))
+    return run.plus(Problem("others-unsettled", finding.complaint))
+
+
+def others_unsettled(run: Diagnosis, sample: Sample) -> Problem | None:
+    # Early in a run nothing has settled, and one problem says so.
+    if sample.binding.options.waits_for_others or run.has("too-few-draws"):
+        return None
+    if (finding := sample.once(_worst)) is None:
+        return None
+    is_automatic = run.analysis.binding.options.burn_in == "auto"
+    remedy = '; T may depend on it, and watch="all" makes the stop wait'
+    remedy += ", and the burn-in too" * is_automatic
+    return Problem("others-unsettled", finding.complaint + remedy, is_advice=True)
+
+
+def coverage(run: Diagnosis, sample: Sample) -> list[str]:
+    """Say how many of the untested parameters were judged."""
+    watched = run.analysis.binding.watched
+    if not watched.untested:
+        return []
+    seen = len(judged(sample))
+    count = f"{seen:,}" if seen == watched.untested else f"{seen:,} of {watched.untested:,}"
+    text = f"{count} other parameter{'s' * (watched.untested > 1)}"
+    if seen and any(chain.walkers > MOST_WALKERS for chain in run.analysis.window.chains):
+        text += f" in {MOST_WALKERS} walkers"
+    return [text]
+
+
+def _worst(sample: Sample) -> _Finding | None:
+    if (drift := find_drift(sample, thresholds.SHIFT_OF_OTHERS)) is not None:
+        quantity, transient = drift
+        end = int(sample.steps.min()) + transient.blocks * sample.stride
+        complaint = f"{quantity} differs between the start of the run and the rest"
+        if sample.binding.options.burn_in != "auto" and 2 * end <= sample.steps.max():
+            complaint += f"; drop {sample.binding.options.fixed_burn_in + end:,} steps or more"
+        return _Finding(complaint)
+    if (mixing := _own_mixing(sample)) is None:
+        return None
+    in_all, in_lane = thresholds.ESS_FOR_OTHERS, thresholds.ESS_FOR_OTHERS_LANE
+    if sample.binding.options.waits_for_others:
+        in_all, in_lane = thresholds.ESS_FOR_VARIANCE, thresholds.ESS_TO_STOP_IN_LANE
+    needed = min(
+        max(in_all, in_lane * (len(sample.bounds) - 1)), len(sample) * thresholds.MOST_OF_SAMPLE
+    )
+    shortfall = np.maximum(
+        needed / mixing.ess, (mixing.rhat**2 - 1) / (thresholds.HIGHEST_RHAT**2 - 1)
+    )
+    if shortfall[worst := int(shortfall.argmax())] <= 1:
+        return None
+    more = np.count_nonzero(shortfall > 1) - 1
+    label = sample.binding.watched.label(judged(sample)[worst])
+    return _Finding(
+        f"{label!r} has not settled, with an R-hat of {min(mixing.rhat[worst], 99):.2f} "
+        f"and an ESS of {mixing.ess[worst]:,.0f}{f', nor have {more:,} more' * bool(more)}; look "
+        "at its trace for another mode, or run longer",
+        float(shortfall[worst]),
+    )
 
 
 def judged(sample: Sample) -> Integers:
     """Return the rows of the untested parameters that can be judged."""
-    is_untested = sample.question.binding.watched.is_untested
+    is_untested = sample.binding.watched.is_untested
     if not is_untested.any():
         return np.flatnonzero(is_untested)
     rows = sample.shared(_usable)
     return np.asarray(rows[is_untested[rows]])
 
 
-def mixing(sample: Sample) -> Mixing | None:
+def _own_mixing(sample: Sample) -> Mixing | None:
     """Measure the `judged` parameters, or return None if no lane is long enough to split."""
     if not len(judged(sample)) or (found := sample.shared(_mixing)) is None:
         return None
-    is_own = sample.question.binding.watched.is_untested[sample.shared(_usable)]
-    return Mixing(found.r_hat[is_own], found.ess[is_own])
+    is_own = sample.binding.watched.is_untested[sample.shared(_usable)]
+    return Mixing(found.rhat[is_own], found.ess[is_own])
 
 
 def find_drift(sample: Sample, least_bias: float) -> tuple[str, Transient] | None:
     """Look for a transient in the untested parameters, and name what shows it most."""
-    watched, rows = sample.question.binding.watched, judged(sample)
+    watched, rows = sample.binding.watched, judged(sample)
     found = sample.shared(_drift, least_bias) if len(rows) else None
     if found is not None and not watched.is_untested[found[1]]:
         found = _drift(sample, least_bias, rows)
@@ -69,7 +130,7 @@ def _slabs(sample: Sample, rows: Integers) -> Iterator[Floats]:
 
 def _usable(sample: Sample) -> Integers:
     """Return the rows that are finite, vary, and are no counters."""
-    rows = np.arange(len(sample.question.binding.watched.positions))
+    rows = np.arange(len(sample.binding.watched.positions))
     if len(sample) < 2:
         return rows[:0]
     return np.flatnonzero(np.concatenate([_are_usable(v, sample) for v in _slabs(sample, rows)]))
@@ -86,31 +147,19 @@ def _are_usable(values: Floats, sample: Sample) -> NDArray[np.bool_]:
         varies = np.abs(changes).max(axis=1, initial=0.0) > 2.5e-7 * np.minimum(size, 1.0)
         varies |= (moves > 0) & (size < 1e-3)
         is_usable = (size < 1e140) & varies
-        for row in np.flatnonzero(is_usable & (np.maximum(rises, falls) >= _COUNTS_UP * moves)):
+        for row in np.flatnonzero(
+            is_usable & (np.maximum(rises, falls) >= thresholds.COUNTS_UP * moves)
+        ):
             is_usable[row] = not _is_counter(values[row], changes[row], sample)
     return np.asarray(is_usable)
 
 
 def _mixing(sample: Sample) -> Mixing | None:
     lengths = np.diff(sample.bounds)
-    if not (is_long := lengths >= _FEWEST_IN_LANE).any():
+    if not (is_long := lengths >= thresholds.FEWEST_BLOCKS // 2).any():
         return None
-    halves = np.column_stack([lengths[is_long] // 2, (lengths[is_long] + 1) // 2]).ravel()
     kept, slabs = np.repeat(is_long, lengths), _slabs(sample, sample.shared(_usable))
-    return Mixing(*np.hstack([_split_mixing(values[:, kept], halves) for values in slabs]))
-
-
-def _split_mixing(values: Floats, halves: Integers) -> Mixing:
-    bounds, ones = np.append(0, halves.cumsum()), np.ones(values.shape[1])
-    scores = normal_scores(values)
-    r_hat = np.ones(len(values))
-    for series in (scores, np.abs(scores)):  # the second shows lanes that differ in scale
-        centred, means = recentre(series, ones, bounds)
-        within = np.einsum("ij,ij->i", centred, centred) / (len(ones) - len(halves))
-        pooled = within * (1 - 1 / halves.mean()) + means.var(axis=1, ddof=1)
-        np.maximum(r_hat, np.sqrt(pooled / np.maximum(within, 1e-12)), out=r_hat)
-    correlated, independent = long_run_variance(scores - scores.mean(axis=1, keepdims=True), bounds)
-    return Mixing(r_hat, len(ones) * independent / np.maximum(correlated, 1e-300))
+    return Mixing(*np.hstack([rhat_and_ess(values[:, kept], lengths[is_long]) for values in slabs]))
 
 
 def _drift(
@@ -125,7 +174,7 @@ def _drift(
     parts = [_by_step(values, times, counts) for values in _slabs(sample, rows)]
     totals = np.concatenate(parts, axis=1).reshape(-1, len(counts))
     # With many parameters, the largest of their chance differences is larger.
-    significant = 5 + math.log10(len(rows))
+    significant = thresholds.SIGNIFICANT + math.log10(len(rows))
     known = counts > 0
     found = find_transient(
         np.ascontiguousarray(totals[:, known]), counts[known], least_bias, len(rows), significant
@@ -143,7 +192,9 @@ def _by_step(values: Floats, times: Integers, counts: Floats) -> Floats:
     spread = later.std(axis=1, keepdims=True)
     series = np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100)
     # A wild draw of a heavy tail would pass for a transient, so there ranks serve.
-    if (is_heavy := (1.349 * spread > _HEAVY * (high - low))[:, 0]).any():
+    if (
+        is_heavy := (NORMAL_QUARTILES * spread > thresholds.HEAVY_FOR_DRIFT * (high - low))[:, 0]
+    ).any():
         series[is_heavy] = normal_scores(values[is_heavy])
     series = np.array([series, np.abs(series)])
     totals = np.zeros((2, len(values), len(counts)))
@@ -160,26 +211,5 @@ def _is_counter(values: Floats, changes: Floats, sample: Sample) -> bool:
     if not (values % 1).any() or np.mean(np.abs(changes - usual) <= 1e-6 * abs(usual)) > 0.5:
         return bool(np.count_nonzero(changes) > 1)
     first, middle, last = values[[0, (sample.bounds[1] - 1) // 2, sample.bounds[1] - 1]]
-    is_clock = first >= 0 and last - middle >= _STEADY_CLOCK * (middle - first) > 0
-    return bool(is_clock and not sample.question.waits_for_others)
-
-
-def normal_scores(values: Floats) -> Floats:
-    count = values.shape[1]
-    by_half_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    values, scores = np.ascontiguousarray(values), np.empty(values.shape)
-    _assign(values, np.argsort(values, axis=1), by_half_rank, scores)
-    return scores
-
-
-@kernel()
-def _assign(values: Floats, order: Integers, by_half_rank: Floats, scores: Floats) -> None:
-    """Give tied values the score of their average rank."""
-    for row in range(values.shape[0]):
-        first = 0
-        for last in range(values.shape[1]):
-            is_end = last + 1 == values.shape[1]
-            if is_end or values[row, order[row, last + 1]] != values[row, order[row, last]]:
-                for tied in range(first, last + 1):
-                    scores[row, order[row, tied]] = by_half_rank[first + last]
-                first = last + 1
+    is_clock = first >= 0 and last - middle >= thresholds.STEADY_CLOCK * (middle - first) > 0
+    return bool(is_clock and not sample.binding.options.waits_for_others)

@@ -1,14 +1,16 @@
-"""Binding."""
+"""A test that has met the parameters of a draw: what is read from each, and what is watched."""
 
 from __future__ import annotations
 
 import functools
 import math
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy import special
 
 from bwald_stream._accumulators.base import Design
 from bwald_stream._accumulators.chain import batch_length
@@ -20,13 +22,88 @@ from bwald_stream._support.jit import Floats, Integers
 from .likelihood import Likelihood
 from .options import Options, Watch
 
-# Which parameters the thinned sample holds.
-
 MOST_WATCHED = 1_024
-# In a draw so many times wider than what is tested, that is watched too. It costs little, and
-# the sample then suits every test of a group.
-_WIDE_DRAW = 8
+_MOST_CONTROLLED = 128
+_MOST_FINDINGS = 256
 _STEM = re.compile(r"\[.*|(?:[._]?[0-9]+)+$")
+
+
+Finding = TypeVar("Finding")
+
+
+class Binding(NamedTuple):
+    """The one record of a test's context, which every layer above reads.
+
+    Attributes
+    ----------
+    critical_wald : float
+        The value that W must exceed.
+    terms : Picker
+        The log-likelihood's terms, where a draw holds them.
+    observations, clusters : int
+        The log-likelihood's terms, and their groups. Both may be 0 until the first draw.
+    """
+
+    contrasts: Contrasts
+    options: Options
+    critical_wald: float
+    watched: Watched
+    likelihood: Likelihood | None
+    terms: Picker
+    controls: Controlled
+    observations: int = 0
+    clusters: int = 0
+
+    @classmethod
+    def checked(
+        cls,
+        contrasts: Contrasts,
+        options: Options,
+        likelihood: Likelihood | None,
+        findings: SharedFindings | None = None,
+    ) -> Binding:
+        options.check_size(contrasts)
+        critical = special.chdtri(len(contrasts.labels), options.alpha * (1 + abs(options.side)))
+        terms = None if likelihood is None else likelihood.parameters(contrasts.namespace)
+        picker = Picker(contrasts.namespace, terms or ())
+        watched = Watched.choose(contrasts, options.watch, picker.positions, findings)
+        controls = Controlled.of(contrasts, options)
+        binding = cls(contrasts, options, float(critical), watched, likelihood, picker, controls)
+        return binding.with_observations(len(terms) if terms else None)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.contrasts.labels
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether T needs no more of a draw than its contrasts."""
+        return self.likelihood is None and not self.controls.size
+
+    @property
+    def needs_only_blocks(self) -> bool:
+        """Whether T and its NSE follow from the block tables alone."""
+        return self.options.nse == "adaptive" and self.is_plain
+
+    def with_observations(self, count: int | None) -> Binding:
+        if self.likelihood is None:
+            return self
+        clusters = self.likelihood.count_clusters(count, len(self.labels))
+        return self._replace(observations=count or 0, clusters=clusters)
+
+    def design(self, walkers: int | None) -> Design:
+        """Lay out the accumulators of an ensemble, or for None of a plain chain."""
+        return Design(
+            df=len(self.labels),
+            walkers=walkers or 1,
+            is_ensemble=walkers is not None,
+            batch=batch_length(walkers or 1),
+            lags=None if self.options.nse == "adaptive" else self.options.lags,
+            watched=len(self.watched.positions),
+            denominators=len(self.contrasts.denominators),
+            clusters=self.clusters,
+            controlled=self.controls.size,
+        )
 
 
 class Watched:
@@ -40,20 +117,34 @@ class Watched:
         Which rows are not among the contrasts as they are.
     untested : int
         How many such parameters a draw has, watched or not.
+    findings : SharedFindings or None
+        What the tests of its group, if any, have found in the sample.
     """
 
-    def __init__(self, contrasts: Contrasts, positions: Integers, untested: int) -> None:
+    def __init__(
+        self,
+        contrasts: Contrasts,
+        positions: Integers,
+        untested: int,
+        findings: SharedFindings | None = None,
+    ) -> None:
         self._namespace = contrasts.namespace
-        self.positions, self.untested = positions, untested
+        self.positions, self.untested, self.findings = positions, untested, findings
         self.is_untested = ~np.isin(positions, list(map(self._namespace.position, contrasts.plain)))
 
     @classmethod
-    def choose(cls, contrasts: Contrasts, watch: Watch, terms: Integers) -> Watched:
-        """Watch what was asked for, less the log-likelihood's terms, at these positions."""
+    def choose(
+        cls, contrasts: Contrasts, watch: Watch, terms: Integers, findings: SharedFindings | None
+    ) -> Watched:
+        """Watch what was asked for, less the log-likelihood's terms, at these positions.
+
+        What is tested as it is needs no watching. A group's sample holds it all the same, so as
+        to suit every test.
+        """
         namespace = contrasts.namespace
         tested = np.array(list(map(namespace.position, contrasts.plain)), dtype=np.int64)
         either = np.union1d(tested, terms)
-        left_out = terms if namespace.size - len(terms) > _WIDE_DRAW * len(tested) else either
+        left_out = either if findings is None or len(either) == namespace.size else terms
         if watch == "tested":
             positions = tested[:0]
         elif isinstance(watch, tuple):
@@ -63,7 +154,7 @@ class Watched:
             positions = np.delete(np.arange(namespace.size), left_out)
         else:
             positions = _spread(tuple(namespace.shapes.items()), left_out.tobytes())
-        return cls(contrasts, positions, namespace.size - len(either))
+        return cls(contrasts, positions, namespace.size - len(either), findings)
 
     @functools.cached_property
     def picker(self) -> Picker:
@@ -122,9 +213,21 @@ def _evenly(items: Sequence[int], most: int) -> Sequence[int]:
     return [items[place * len(items) // most] for place in range(most)]
 
 
-# Whether control variates can serve a test, and what they read from its draws.
+class SharedFindings:
+    """A group's cache, which knows a sample by its arrays and keeps none of them alive."""
 
-_MOST_PARAMETERS = 128
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, tuple[list[weakref.ref[Floats]], Any]] = {}
+
+    def get(self, arrays: Sequence[Floats], key: Hashable, find: Callable[[], Finding]) -> Finding:
+        key = key, *map(id, arrays)
+        entry = self._entries.get(key)
+        if entry is None or any(reference() is None for reference in entry[0]):  # an id used again
+            if len(self._entries) >= _MOST_FINDINGS:
+                self._entries.clear()
+            entry = self._entries[key] = list(map(weakref.ref, arrays)), find()
+        finding: Finding = entry[1]
+        return finding
 
 
 class Controlled(NamedTuple):
@@ -158,65 +261,6 @@ def _obstacle(contrasts: Contrasts, options: Options) -> str:
         return "they need nse='adaptive'"
     if not contrasts.weights:
         return "they cannot serve a nonlinear hypothesis"
-    if contrasts.namespace.size > _MOST_PARAMETERS:
-        return f"a draw has over {_MOST_PARAMETERS} parameters"
+    if contrasts.namespace.size > _MOST_CONTROLLED:
+        return f"a draw has over {_MOST_CONTROLLED} parameters"
     return ""
-
-
-# All that follows once a hypothesis has met the parameters of a draw.
-
-
-class Binding(NamedTuple):
-    """What is read from each draw.
-
-    Attributes
-    ----------
-    terms : Picker
-        The log-likelihood's terms, where a draw holds them.
-    observations, clusters : int
-        The log-likelihood's terms, and their groups. Both may be 0 until the first draw.
-    """
-
-    contrasts: Contrasts
-    watched: Watched
-    likelihood: Likelihood | None
-    terms: Picker
-    controls: Controlled
-    observations: int = 0
-    clusters: int = 0
-
-    @classmethod
-    def checked(
-        cls, contrasts: Contrasts, options: Options, likelihood: Likelihood | None
-    ) -> Binding:
-        options.check_size(contrasts)
-        terms = None if likelihood is None else likelihood.parameters(contrasts.namespace)
-        picker = Picker(contrasts.namespace, terms or ())
-        watched = Watched.choose(contrasts, options.watch, picker.positions)
-        binding = cls(contrasts, watched, likelihood, picker, Controlled.of(contrasts, options))
-        return binding.with_observations(len(terms) if terms else None)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether T needs no more of a draw than its contrasts."""
-        return self.likelihood is None and not self.controls.size
-
-    def with_observations(self, count: int | None) -> Binding:
-        if self.likelihood is None:
-            return self
-        clusters = self.likelihood.count_clusters(count, len(self.contrasts.labels))
-        return self._replace(observations=count or 0, clusters=clusters)
-
-    def design(self, options: Options, walkers: int | None) -> Design:
-        """Lay out the accumulators of an ensemble, or for None of a plain chain."""
-        return Design(
-            df=len(self.contrasts.labels),
-            walkers=walkers or 1,
-            is_ensemble=walkers is not None,
-            batch=batch_length(walkers or 1),
-            lags=None if options.nse == "adaptive" else options.lags,
-            watched=len(self.watched.positions),
-            denominators=len(self.contrasts.denominators),
-            clusters=self.clusters,
-            controlled=self.controls.size,
-        )

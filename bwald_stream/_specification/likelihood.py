@@ -22,13 +22,13 @@ from bwald_stream._draws.chunk import LazyDraws
 from bwald_stream._draws.names import Elements, Namespace, Parameter
 from bwald_stream._draws.rows import warn_of_lookalikes
 from bwald_stream._hypothesis.contrasts import SameFunction
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
 Source = Callable[[Any], Any] | str | tuple[str, ...] | Literal[True]
 Choice = tuple[str, ...] | Literal[True]  # of a model's sites
 
 _LARGEST_TERM = 1e100  # beyond it, a stand-in for infinity, whose square would overflow
-_CALLS_IN_TAU = 3  # at least; more would add little to what they show
 
 
 class ModelTerms(dict[Choice, Any]):
@@ -187,7 +187,7 @@ class Likelihood:
 
 def stride_for(tau: float) -> int:
     """Return the steps between calls of a function, on a chain of this autocorrelation time."""
-    return 1 << max(int(tau / _CALLS_IN_TAU).bit_length() - 1, 0)
+    return 1 << max(int(tau / thresholds.CALLS_IN_TAU).bit_length() - 1, 0)
 
 
 def check_length(length: int, expected: int, row: int = 0) -> None:

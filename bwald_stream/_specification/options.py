@@ -76,6 +76,16 @@ class Options:
     def fixed_burn_in(self) -> int:
         return 0 if self.burn_in == "auto" else self.burn_in
 
+    @property
+    def side(self) -> int:
+        """1 or -1 for a one-sided test, and 0 for a two-sided one."""
+        return SIDES[self.alternative]
+
+    @property
+    def waits_for_others(self) -> bool:
+        """Whether untested parameters can hold back the stop."""
+        return self.watch not in (None, "tested")
+
     def check_size(self, contrasts: Contrasts) -> None:
         df = len(contrasts.labels)
         if self.nse != "adaptive" and df > MAX_LAG_RESTRICTIONS:
@@ -84,7 +94,7 @@ class Options:
                 f"{MAX_LAG_RESTRICTIONS}, since its cost grows as their fourth power; "
                 "use nse='adaptive'"
             )
-        if SIDES[self.alternative] and df > 1:
+        if self.side and df > 1:
             raise ValueError(
                 f'alternative="{self.alternative}" needs one restriction, but the hypothesis has '
                 f"{df}; test each by itself"

@@ -4,21 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers, inlined, kernel
 
 from .long_run_variance import long_run_variance, recentre
-
-_FEWEST_BLOCKS = 16
-_SIGNIFICANT = 5.0  # standard errors
-_OPENING = 1 / 32  # of the run; a lone wild block after it is a tail, not a transient
-_MARGIN = 1.25  # a transient's tail outlasts the point where it sinks into the noise
-# The bias still to come, in standard errors, at two points that time its decay.
-_LARGE_BIAS, _SMALL_BIAS = 12.0, 3.0
-# A level stretch: its height and the jump that ends it, in their standard errors, and the
-# variance of its blocks over that of later ones.
-_LEVEL_HEIGHT, _LEVEL_JUMP = 4.5, 2.5
-_FALL = 1.5  # the mean height before it, over its own
-_LEAST_SPREAD, _MOST_SPREAD = 0.01, 9.0
 
 
 class Transient(NamedTuple):
@@ -40,7 +29,11 @@ class _Later(NamedTuple):
 
 
 def find_transient(
-    series: Floats, counts: Floats, least_bias: float, means: int, significant: float = _SIGNIFICANT
+    series: Floats,
+    counts: Floats,
+    least_bias: float,
+    means: int,
+    significant: float = thresholds.SIGNIFICANT,
 ) -> Transient | None:
     """Compare every leading stretch of each row with the later half of the run.
 
@@ -52,17 +45,25 @@ def find_transient(
     The first ``means`` rows are searched for a level stretch.
     """
     blocks = len(counts)
-    if blocks < _FEWEST_BLOCKS:
+    if blocks < thresholds.FEWEST_BLOCKS:
         return None
     elapsed = counts.cumsum()
     half = int(elapsed.searchsorted(elapsed[-1] / 2, "right"))
-    if not 0 < half <= blocks - _FEWEST_BLOCKS // 2:
+    if not 0 < half <= blocks - thresholds.FEWEST_BLOCKS // 2:
         return None
     bounds = np.array([half, blocks])
     centred, centres = recentre(series, counts, bounds)
     variances = long_run_variance(centred, bounds) / (elapsed[-1] - elapsed[half - 1])
     ends = np.zeros(len(series), dtype=np.int64)
-    row = _scan(series, counts, elapsed, half, centres, variances, least_bias, significant, ends)
+    bars = (
+        least_bias,
+        significant,
+        thresholds.FEW_BLOCKS,
+        thresholds.OPENING,
+        thresholds.CLEARLY_WORSE,
+    )
+    decay = thresholds.CUT_MARGIN, thresholds.LARGE_BIAS, thresholds.SMALL_BIAS
+    row = _scan(series, counts, elapsed, half, centres, variances, bars, decay, ends)
     if row < 0:
         return None
     end = int(ends.max())
@@ -96,15 +97,17 @@ def _level_stretch(
         # A chain that was frozen has visited no mode. The jump alone can give the second a spread.
         own_scatter = squares[:, edges[1]] - squares[:, edges[0]] - sizes[0] * first**2
         # Noise makes steps in the tail of a decay, so after a fall only a clear jump counts.
-        has_fallen = sums[:, edges[0]] * height > _FALL * height**2 * draws[edges[0]]
-        least_jump = np.where(has_fallen, 2 * _LEVEL_JUMP, _LEVEL_JUMP)
+        has_fallen = (
+            sums[:, edges[0]] * height > thresholds.LEVEL_FALL * height**2 * draws[edges[0]]
+        )
+        least_jump = np.where(has_fallen, 2 * thresholds.LEVEL_JUMP, thresholds.LEVEL_JUMP)
         is_level = (
-            (height**2 * both > _LEVEL_HEIGHT**2 * error)
+            (height**2 * both > thresholds.LEVEL_HEIGHT**2 * error)
             & (jump**2 * sizes[1] > 2 * least_jump**2 * error)
-            & (2 * np.abs(first - second) < np.abs(jump))
-            & (3 * np.abs(third) < np.abs(second))
-            & (own_scatter > _LEAST_SPREAD * (width - 1) * later.independent)
-            & (spread < _MOST_SPREAD)
+            & (thresholds.LEVEL_FLATNESS * np.abs(first - second) < np.abs(jump))
+            & (thresholds.LEVEL_LOSS * np.abs(third) < np.abs(second))
+            & (own_scatter > thresholds.LEVEL_SPREAD[0] * (width - 1) * later.independent)
+            & (spread < thresholds.LEVEL_SPREAD[1])
         )
         if is_level.any():
             start, row = np.argwhere(is_level.T)[-1].tolist()
@@ -121,11 +124,12 @@ def _scan(
     half: int,
     centres: Floats,
     variances: Floats,
-    least_bias: float,
-    significant: float,
+    bars: tuple[float, float, float, float, float],
+    decay: tuple[float, float, float],
     ends: Integers,
 ) -> int:
     """Note where each row's transient ends. Return the row with the clearest one, or -1."""
+    least_bias, significant, few_blocks, opening, clearly_worse = bars
     worst_row, worst_bias = -1, 0.0
     for row in range(series.shape[0]):
         independent = variances[1, row]
@@ -134,20 +138,26 @@ def _scan(
         per_draw = max(variances[0, row], independent)
         # Like Student's t, ask for more when few independent blocks gave the variance.
         free = (len(counts) - half) * independent / per_draw
-        bar = (significant * (1 + 10 / free)) ** 2 * per_draw
+        bar = (significant * (1 + few_blocks / free)) ** 2 * per_draw
         squared_error = per_draw * elapsed[-1]
-        excess = _largest_excess(series[row], centres[row, 0], counts, elapsed, half, bar)
+        excess = _largest_excess(series[row], centres[row, 0], counts, elapsed, half, bar, opening)
         if excess > least_bias**2 * squared_error:
-            ends[row] = _end(series[row], centres[row, 0], counts, half, squared_error)
+            ends[row] = _end(series[row], centres[row, 0], counts, half, squared_error, decay)
             # Rows come means first, then variances; a later one must be clearly worse to be named.
-            if excess / squared_error > 4 * worst_bias:
+            if excess / squared_error > clearly_worse * worst_bias:
                 worst_row, worst_bias = row, excess / squared_error
     return worst_row
 
 
 @inlined
 def _largest_excess(
-    sums: Floats, centre: float, counts: Floats, elapsed: Floats, half: int, bar: float
+    sums: Floats,
+    centre: float,
+    counts: Floats,
+    elapsed: Floats,
+    half: int,
+    bar: float,
+    opening: float,
 ) -> float:
     """Return the largest squared sum of a leading stretch that is significant, or 0."""
     later_draws = elapsed[-1] - elapsed[half - 1]
@@ -155,7 +165,7 @@ def _largest_excess(
     for block in range(half):
         gap = sums[block] - centre * counts[block]
         total += gap
-        if block > _OPENING * len(counts) and abs(gap) > abs(spike):
+        if block > opening * len(counts) and abs(gap) > abs(spike):
             spike = gap
         excess = min(abs(total), abs(total - spike)) ** 2
         if excess > bar * elapsed[block] * (1 + elapsed[block] / later_draws):
@@ -164,9 +174,17 @@ def _largest_excess(
 
 
 @inlined
-def _end(sums: Floats, centre: float, counts: Floats, half: int, squared_error: float) -> int:
+def _end(
+    sums: Floats,
+    centre: float,
+    counts: Floats,
+    half: int,
+    squared_error: float,
+    decay: tuple[float, float, float],
+) -> int:
     """Walk back from the last block, and return how many leading blocks should go."""
     total, squares, draws, least_error, best_end = 0.0, 0.0, 0.0, np.inf, 1
+    margin, large, small = decay
     large_until = small_until = 0
     for block in range(len(counts) - 1, 0, -1):
         gap = sums[block] - centre * counts[block]
@@ -176,8 +194,8 @@ def _end(sums: Floats, centre: float, counts: Floats, half: int, squared_error: 
         error = (squares - total * total / draws) / draws**2
         if block <= half and error <= least_error:
             least_error, best_end = error, block
-        if block <= half and total * total > _SMALL_BIAS**2 * squared_error:
+        if block <= half and total * total > small**2 * squared_error:
             small_until = max(small_until, block)
-            if total * total > _LARGE_BIAS**2 * squared_error:
+            if total * total > large**2 * squared_error:
                 large_until = max(large_until, block)
-    return max(int(_MARGIN * best_end + 0.5), small_until + 2 * (small_until - large_until))
+    return max(int(margin * best_end + 0.5), small_until + 2 * (small_until - large_until))

@@ -4,36 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from bwald_stream._accumulators.chain import Window
 from bwald_stream._accumulators.welford import cell_of
+from bwald_stream._specification.binding import Binding
+from bwald_stream._support import thresholds
 
-from .control_sources import (
+from .control_series import (
     MOST_PARAMETERS,
+    ControlDraws,
+    Controls,
     LogDensity,
+    NoGainError,
     Normal,
     Tested,
+    end_of_training,
     fit_reference,
     gradient_controls,
 )
-from .controls import ControlDraws, Controls, NoGainError, end_of_training
 from .nse import Rows, tested_direction
 from .wald import Fit, fit
 
-if TYPE_CHECKING:
-    from bwald_stream._specification.question import Question
-
 _DRAWS_FOR_EFFECTIVE = 8  # more would add little
 _TRAINING_DRAWS = 4_096
-_REFIT_GROWTH = 3
-# What is left rests on rare draws, so its variance is more often too small than too large.
-_MARGIN = 1.5
-_MOST_GAIN, _LEAST_GAIN = 400.0, 2.0
-_IMPLAUSIBLE = 6.0  # plain standard errors
 
 
 class Reference(NamedTuple):
@@ -47,7 +44,7 @@ class Reference(NamedTuple):
     normal: Normal | str
 
     def is_stale(self, steps: int) -> bool:
-        return steps >= _REFIT_GROWTH * self.steps
+        return steps >= thresholds.REFIT_GROWTH * self.steps
 
     def record(self) -> list[Any]:
         return [*self[:2], self.normal if isinstance(self.normal, str) else self.normal.record()]
@@ -60,8 +57,8 @@ class Reference(NamedTuple):
         return cls(int(steps), int(since), normal)
 
 
-def as_tested(moments: Fit, question: Question) -> Tested:
-    binding, root = question.binding, math.sqrt(max(moments.wald, question.critical_wald))
+def as_tested(moments: Fit, binding: Binding) -> Tested:
+    root = math.sqrt(max(moments.wald, binding.critical_wald))
     where = moments.mean, tested_direction(moments), root
     return Tested(binding.controls.weights, binding.contrasts.constants, *where)
 
@@ -73,7 +70,7 @@ def probed(window: Window, tests: list[Tested], log_density: LogDensity) -> list
     try:
         if first.weights.shape[1] > MOST_PARAMETERS:
             raise NoGainError(f"the model has over {MOST_PARAMETERS} parameters")
-        training = ControlDraws.of(window, first[:2], window.first_step, since, _TRAINING_DRAWS)
+        training = ControlDraws.of(window, first[:2], window.cut, since, _TRAINING_DRAWS)
         normals = fit_reference(_finite(training), tests, log_density)
     except NoGainError as reason:
         normals = [str(reason)] * len(tests)
@@ -88,19 +85,27 @@ class Correction(NamedTuple):
     source: str
 
 
-def correct(window: Window, plain: Fit, errors: Rows, ess: float, question: Question) -> Correction:
-    """Raise `NoGainError` unless the result is clearly better than the plain one."""
-    draws, controls, source = _controls(window, plain, ess, question)
+def correct(
+    window: Window,
+    plain: Fit,
+    errors: Rows,
+    ess: float,
+    binding: Binding,
+    reference: Reference | None,
+) -> Correction:
+    """Subtract the controls' means from d and H, or raise `NoGainError` unless that clearly pays.
+
+    The errors are the long-run variances of what is left of each series, times a margin.
+    """
+    draws, controls, source = _controls(window, plain, ess, binding, reference)
     mean, cov = controls.moments(draws.contrasts)
-    moments = fit(
-        cell_of(plain.n_draws, mean, cov)[np.newaxis], question.binding.contrasts.constants
-    )
+    moments = fit(cell_of(plain.n_draws, mean, cov)[np.newaxis], binding.contrasts.constants)
     shifts = (mean - plain.mean) * plain.inverse_sd, cov.diagonal() * plain.inverse_sd**2 - 1
-    allowed = _IMPLAUSIBLE**2 * np.array([errors.means[:-1], errors.variances[:-1]])
+    allowed = thresholds.IMPLAUSIBLE**2 * np.array([errors.means[:-1], errors.variances[:-1]])
     if not (moments.is_regular and (np.square(shifts) < allowed).all()):
         raise NoGainError(f"the draws do not agree with {source}; check its sign and its scale")
 
-    root, critical = math.sqrt(moments.wald), math.sqrt(question.critical_wald)
+    root, critical = math.sqrt(moments.wald), math.sqrt(binding.critical_wald)
     direction = tested_direction(moments)
     units = moments.inverse_sd[:, np.newaxis]
     pairs = [
@@ -111,13 +116,16 @@ def correct(window: Window, plain: Fit, errors: Rows, ess: float, question: Ques
         ),
     ]
     before, after = (draws.errors(series) for series in np.concatenate(pairs, axis=1))
-    left = np.maximum(_MARGIN * after, max(controls.least_share, 1 / _MOST_GAIN) * before)
+    left = np.maximum(
+        thresholds.CONTROL_MARGIN * after,
+        max(controls.least_share, 1 / thresholds.MOST_GAIN) * before,
+    )
     if controls.unseen:
         edge = -special.ndtri(controls.unseen)
         roots = np.append(np.zeros(len(left) - 2), [root, critical])
         left += (controls.unseen * (edge + roots / 2 * (edge**2 + 1))) ** 2
     share, influence = float(left[-1] / errors.critical), 4 * moments.wald * left[-2]
-    if not (share < 1 / _LEAST_GAIN and influence <= errors.influence + errors.critical):
+    if not (share < 1 / thresholds.LEAST_GAIN and influence <= errors.influence + errors.critical):
         raise NoGainError(f"{source} would not halve the variance")
     rows = errors._replace(
         means=left[:-2], variances=share * errors.variances, influence=influence, critical=left[-1]
@@ -126,13 +134,9 @@ def correct(window: Window, plain: Fit, errors: Rows, ess: float, question: Ques
 
 
 def _controls(
-    window: Window, plain: Fit, ess: float, question: Question
+    window: Window, plain: Fit, ess: float, binding: Binding, reference: Reference | None
 ) -> tuple[ControlDraws, Controls, str]:
-    tested = weights, values = (
-        question.binding.controls.weights,
-        question.binding.contrasts.constants,
-    )
-    reference = question.reference
+    tested = weights, values = binding.controls.weights, binding.contrasts.constants
     normal = reference.normal if reference else None
     if isinstance(normal, str):
         raise NoGainError(normal)
@@ -143,7 +147,7 @@ def _controls(
         return draws, controls, "the log density"
     if np.isnan(draws.gradients).all():
         raise NoGainError("they need run_emcee, or a gradient from run_numpyro or run_blackjax")
-    training = ControlDraws.of(window, tested, window.first_step, since, _TRAINING_DRAWS)
+    training = ControlDraws.of(window, tested, window.cut, since, _TRAINING_DRAWS)
     return draws, gradient_controls(training, draws, weights, window, plain, ess), "the gradient"
 
 

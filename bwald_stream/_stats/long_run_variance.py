@@ -1,17 +1,22 @@
-"""Long-run variances of block sums, by the initial monotone sequence.
+"""The long-run variance of a Markov chain's sums, within chains and between them.
 
-See Geyer (1992), "Practical Markov chain Monte Carlo", Statistical Science 7:473, section 3.3.
+Within, it is Geyer's initial monotone sequence: see "Practical Markov chain Monte Carlo"
+(1992), Statistical Science 7:473, section 3.3. The fixed-lag estimator is in `newey_west`.
 """
 
 from itertools import pairwise
 
 import numpy as np
 
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers, kernel
 
 
 def long_run_variance(series: Floats, bounds: Integers) -> Floats:
     """Estimate the variance of each row's total. The rows must be centred.
+
+    With c_k the sum of the products at lag k, it is -c_0 + 2 Σ (c_2j + c_2j+1). The pairs are made
+    to fall, and the sum ends before the first that is not positive.
 
     Chain c occupies columns ``bounds[c]:bounds[c + 1]``. The chains' lagged products are
     added before the sequence is cut, so a slow component that each chain shows only
@@ -95,3 +100,25 @@ def _recentre(
             means[row, stretch] = mean
             for block in range(len(weights)):
                 target[block] = source[block] - mean * weights[block]
+
+
+def spread_floor(series: Floats, counts: Floats, bounds: Integers) -> Floats:
+    """Return the floor that the lanes' spread sets for the variance of each row's mean."""
+    return between_lanes(recentre(series, counts, bounds)[1], np.add.reduceat(counts, bounds[:-1]))
+
+
+def between_lanes(means: Floats, sizes: Floats) -> Floats:
+    """Return a lower 90% confidence limit for the variance that the lanes' spread implies.
+
+    With w the lanes' shares of the draws, the estimate is Σ w² (mean - pooled mean)² / (1 - Σ w²),
+    and has 1/Σ w² - 1 degrees of freedom.
+    """
+    shares = sizes / sizes.sum()
+    concentration = float(shares @ shares)
+    spread = 2 / (9 * max(1 / concentration - 1, 1.0))
+    quantile = (
+        1 - spread + thresholds.SPREAD_QUANTILE * spread**0.5
+    ) ** 3  # chi-squared over df, Wilson-Hilferty
+    gaps = means - (means @ shares)[:, np.newaxis]
+    floor: Floats = gaps**2 @ shares**2 / ((1 - concentration) * quantile)
+    return floor

@@ -1,4 +1,8 @@
-"""Block sums of the quantities whose Monte Carlo error matters, each centred on its mean."""
+"""The numerical standard error of T, from each draw's influence on it.
+
+By the delta method, T errs by the mean of the influence 2 s - s² + W, where s = d' H^-1 (x - d).
+Li, Liu, Yu and Zeng (arXiv:1801.00973) treat d as known, and so keep only s².
+"""
 
 from __future__ import annotations
 
@@ -44,8 +48,79 @@ class Rows(NamedTuple):
         return cls(rows[:count], rows[count : 2 * count], rows[:-2], rows[-2], rows[-1])
 
 
+class Error(NamedTuple):
+    """The Monte Carlo error of W, in each form that a result or a stop rule needs.
+
+    Attributes
+    ----------
+    nse : float
+    least : float
+        The error that T has even where the mean is on the null, and a fixed-lag NSE is zero.
+    upward_bias, downward_bias : float
+        Limits for what chance adds to W on average, and for what it takes away.
+    of_root : float
+        The standard error of sqrt(W), here or at the critical value, whichever is larger.
+    of_means : ndarray or None
+        The Monte Carlo variance of each contrast's mean, over the contrast's own variance.
+    """
+
+    nse: float = math.nan
+    least: float = math.nan
+    upward_bias: float = math.nan
+    downward_bias: float = 0.0
+    of_root: float = math.nan
+    of_means: Floats | None = None
+
+
+class EffectiveDraws(NamedTuple):
+    """The ESS of the mean and of the variance of each contrast, and last of their direction."""
+
+    means: list[float]
+    variances: list[float]
+
+
+def adaptive_error(wald: float, variances: Rows, n_draws: int) -> Error:
+    """Combine the Monte Carlo variances of the rows' means: NSE² = v + 2 Σ e² + b².
+
+    v is that of the influence, and e that of each standardised contrast. The second-order term
+    keeps the NSE from vanishing when the mean crosses the null. The bias is
+    b = Σ e + W (df + 1) / ESS₂: noise in the means adds to W, and noise in H inflates its inverse,
+    as for a Wishart matrix with ESS₂, the effective draws of a variance.
+    """
+    *of_contrasts, of_direction = variances.means.tolist()
+    of_variances, influence = variances.variances.tolist(), float(variances.influence)
+    inflation = wald * (len(of_contrasts) + 1) / 2
+    bias = sum(of_contrasts) + inflation * sum(of_variances) / len(of_variances)
+    second_order = 2 * sum(error * error for error in of_contrasts)
+    here = influence / (4 * wald) if wald > 0 else of_direction
+    return Error(
+        nse=math.sqrt(influence + second_order + bias**2),
+        least=math.sqrt(second_order + sum(of_contrasts) ** 2),
+        upward_bias=sum(of_contrasts) + inflation * max(of_variances),
+        of_root=math.sqrt(max(here, float(variances.critical), least_variance(n_draws))),
+        of_means=variances.means[:-1],
+    )
+
+
+def ess(variances: Rows, n_draws: int) -> EffectiveDraws:
+    """Return 1/v for each standardised mean, and 2/v for each variance, as for a normal."""
+    least = least_variance(n_draws)
+    return EffectiveDraws(
+        [1 / max(variance, least) for variance in variances.means.tolist()],
+        [2 / max(variance, least) for variance in variances.variances.tolist()],
+    )
+
+
+def least_variance(n_draws: int) -> float:
+    """Keep a quotient finite: a two-valued chain can have a variance with no error."""
+    return 1e-6 / n_draws
+
+
 def block_sums(cells: Floats, fit: Fit, critical_wald: float) -> Floats:
-    """Return the `Rows`, with a column for each of ``cells``."""
+    """Return the `Rows`, with a column for each of ``cells``.
+
+    Each row is quadratic in a draw, so its sum over a block follows from the block's moments.
+    """
     df = len(fit.mean)
     root = math.sqrt(fit.wald)
     series = np.empty((2 * df + 5, len(cells)))

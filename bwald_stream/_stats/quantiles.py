@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers
@@ -9,6 +11,7 @@ from bwald_stream._support.jit import Floats, Integers
 # The variance of `l_skewness` over normal draws, times their number.
 L_SKEWNESS_VARIANCE = 0.187
 
+NORMAL_QUARTILES = 1.349  # their distance, in standard deviations
 _JITTER = 1e-9  # of the range: a difference of rounded numbers is on its grid only to this
 
 
@@ -49,7 +52,17 @@ def valleys(ordered: Floats, width: int, floor: Floats) -> tuple[Floats, Floats]
 def hill(distances: Floats, share: float) -> float:
     """Estimate the inverse of the tail's exponent from the largest of some sorted distances.
 
+    It is the mean log of those distances, over the next largest.
     See Hill (1975), Annals of Statistics 3:1163.
     """
     top = distances[-int(share * len(distances)) - 1 :]
     return float(np.log(top[1:] / top[0]).mean()) if top[0] > 0 else 0.0
+
+
+def quantiles(ordered: Floats, levels: Any) -> Floats:
+    """Interpolate as ``np.quantile`` does, in rows that are sorted already."""
+    places = np.asarray(levels) * (ordered.shape[1] - 1)
+    below = places.astype(np.int64)
+    lower, upper = ordered[:, below], ordered[:, np.minimum(below + 1, ordered.shape[1] - 1)]
+    found: Floats = lower + (places - below) * (upper - lower)
+    return found

@@ -1,4 +1,21 @@
-"""Sandwich."""
+"""The Wald statistic with a sandwich covariance, from posterior draws alone.
+
+With l_i the log-likelihood of observation or cluster i, the infinitesimal jackknife
+(Giordano and Broderick, arXiv:2305.06466) gives the sampling covariance of the posterior
+mean d::
+
+    g_i = Cov(x, l_i), centred over i        V = n / (n - 1) sum g_i g_i'        W = d' V^-1 d
+
+Here g_i is H times the slopes of l_i on x. That is the same if every draw has its l_i. If
+only some have, the slopes come from those and H, whose error matters most, from all.
+
+The work is done on z, the contrasts whitened by H. With a = V^-1 d / sqrt(W), u = a'z and
+e_i the residual of l_i, a draw's influence on sqrt(W) is::
+
+    u - sqrt(W) (u a'Vz - 1) - sqrt(W) n / (n - 1) u sum (a'g_i) e_i
+
+through d, through H and through the slopes.
+"""
 
 from __future__ import annotations
 
@@ -10,31 +27,15 @@ import numpy as np
 
 from bwald_stream._accumulators.chain import Window
 from bwald_stream._accumulators.cross_moments import CrossMoments, LikelihoodSums
-from bwald_stream._diagnostics.chains import spread_floor
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
-from .long_run_variance import long_run_variance
+from .long_run_variance import long_run_variance, spread_floor
+from .nse import Error, least_variance
 from .wald import Fit
 
-# The Wald statistic with a sandwich covariance, from posterior draws alone.
-#
-# With l_i the log-likelihood of observation or cluster i, the infinitesimal jackknife
-# (Giordano and Broderick, arXiv:2305.06466) gives the sampling covariance of the posterior
-# mean d::
-#
-#     g_i = Cov(x, l_i), centred over i        V = n / (n - 1) sum g_i g_i'        W = d' V^-1 d
-#
-# Here g_i is H times the slopes of l_i on x. That is the same if every draw has its l_i. If
-# only some have, the slopes come from those and H, whose error matters most, from all.
-#
-# The work is done on z, the contrasts whitened by H. With a = V^-1 d / sqrt(W), u = a'z and
-# e_i the residual of l_i, a draw's influence on sqrt(W) is::
-#
-#     u - sqrt(W) (u a'Vz - 1) - sqrt(W) n / (n - 1) u sum (a'g_i) e_i
-#
-# through d, through H and through the slopes.
-
 _SINGULAR = 1e-10  # the least of `Sandwich.ratios`
+_NUMBERS_AT_ONCE = 1 << 14  # a stack of all blocks would miss the cache, and double the memory
 
 
 class Sandwich(NamedTuple):
@@ -114,6 +115,33 @@ def sandwich(window: Window, fit: Fit, critical_wald: float) -> Sandwich | None:
     )
 
 
+def robust_error(robust: Sandwich, plain: Fit, of_means: Floats, ess: tuple[float, float]) -> Error:
+    """Return the error of the robust W. ``ess`` is that of a mean, and of a variance.
+
+    Noise in the slopes adds to V, and so takes from W. Any noise in V also adds to W, by way of
+    the inverse. V holds H twice. The whitened error E of H has, as a Wishart matrix does, a mean
+    of E A E equal to (A + tr A) over the effective draws of a variance, and centring the draws
+    shrinks H by one over those of a mean.
+    """
+    df, wald = len(plain.mean), robust.wald
+    of_cov = (2 * df + 3) * wald + plain.wald * float((1 / robust.ratios).sum())
+    of_slopes = 2 * (df + 1) * wald * robust.slope_variance
+    whitened = of_means.mean() / robust.ratios
+    second_order, of_sum = 2 * float(whitened @ whitened), float(whitened.sum())
+    upward = of_sum + (of_cov / ess[1] + 2 * wald / ess[0] + of_slopes)
+    downward = wald * robust.noise / (1 - min(robust.noise, 0.9))
+    return Error(
+        nse=math.sqrt(
+            4 * wald * robust.root_variances[0] + second_order + (upward - downward) ** 2
+        ),
+        least=math.sqrt(second_order + of_sum**2),
+        upward_bias=upward,
+        downward_bias=downward,
+        of_root=math.sqrt(max(*robust.root_variances, least_variance(int(plain.n_draws)))),
+        of_means=of_means,
+    )
+
+
 def _through_moments(cells: Floats, fit: Fit, first: Floats, second: Floats) -> Floats:
     """Return each cell's sums of u and of u v - 1, for these combinations of x - d."""
     df, counts = len(fit.mean), cells[:, 0]
@@ -123,13 +151,6 @@ def _through_moments(cells: Floats, fit: Fit, first: Floats, second: Floats) -> 
     within = cells[:, 1 + df :] @ weights[np.tri(df, dtype=bool)]
     sums = counts * (gaps @ first)
     return np.array([sums, within + sums * (gaps @ second) - counts])
-
-
-# The regression of each cluster's log-likelihood on the contrasts, from block sums.
-
-_FEWEST_BLOCKS = 8
-_LEAST_SPREAD = 1e-3  # of the draws with a log-likelihood, as a share of that of all
-_NUMBERS_AT_ONCE = 1 << 14  # a stack of all blocks would miss the cache, and double the memory
 
 
 class _Blocks(NamedTuple):
@@ -142,7 +163,7 @@ class _Blocks(NamedTuple):
 
 
 class Slopes:
-    """Weighted least squares on the whitened contrasts z.
+    """The weighted regression of each cluster's log-likelihood on the whitened contrasts z.
 
     A block weighs as much as all the draws in its steps, so that a change in how often the
     log-likelihood is taken favours no part of the run.
@@ -174,10 +195,10 @@ class Slopes:
     def fitted(cls, window: Window, whitener: Floats) -> Slopes | None:
         """Return None if the draws that have a log-likelihood are too few for the regression."""
         blocks = _kept_blocks(window)
-        if len(blocks.moments) < _FEWEST_BLOCKS:
+        if len(blocks.moments) < thresholds.FEWEST_BLOCKS // 2:
             return None
         slopes = cls(blocks, whitener)
-        if np.linalg.eigvalsh(slopes._spread)[0] < _LEAST_SPREAD:
+        if np.linalg.eigvalsh(slopes._spread)[0] < thresholds.LEAST_SPREAD:
             return None
         slopes._fit()
         return slopes
@@ -221,7 +242,7 @@ def _kept_blocks(window: Window) -> _Blocks:
     moments: list[CrossMoments] = []
     draws, bounds, first_cells = [], [0], []
     for number, chain in enumerate(window.chains):
-        dropped, length = window.dropped[number], window.lengths[number]
+        dropped, length = window.cut, window.lengths[number]
         own = {s: b for s, b in chain[LikelihoodSums].blocks.items() if dropped <= s < chain.steps}
         if own:
             moments += own.values()

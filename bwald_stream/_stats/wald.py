@@ -43,7 +43,10 @@ class Fit(NamedTuple):
 
 
 def fit(cells: Floats, null_values: Floats) -> Fit:
-    """Pool ``cells``, of shape (blocks, cell size), and compute W = d' H^-1 d."""
+    """Pool ``cells``, of shape (blocks, cell size), and compute W = d' H^-1 d.
+
+    d is the contrasts' mean, and H their covariance with divisor the number of draws. T is W + df.
+    """
     df = len(null_values)
     mean, inverse_sd, gradient, relation = np.zeros(df), np.zeros(df), np.zeros(df), np.zeros(df)
     cov, precision, whitener = np.zeros((df, df)), np.zeros((df, df)), np.zeros((df, df))

@@ -23,7 +23,7 @@ from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
 from bwald_stream._results.result import WaldResult
 from bwald_stream._specification.likelihood import Choice
-from bwald_stream._stats.control_sources import LogDensity
+from bwald_stream._stats.control_series import LogDensity
 
 from . import ingest
 from .state import State, probe
@@ -202,7 +202,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
     def _draws_fed(self) -> int:
         """Count as `_steps_fed` does, over all chains and walkers."""
         with self._locked() as (state, *_):
-            return sum(state.steps_fed(name) * c.walkers for name, c in state.chains.items())
+            return state.count_fed()
 
     def _steps_to_check(self, walkers: int = 1) -> int:
         """Count the steps of one chain that can be fed at once without passing any test's stop."""

@@ -26,10 +26,7 @@ from bwald_stream._support.arguments import whole_number
 from .state import State
 from .stop_rules import rule_from_record
 
-# A state as one JSON header and some arrays.
-#
-# A change to either needs a new `FORMAT`, and a migration from the one before.
-
+# A change to the header or the arrays needs a new number, and a migration from the one before.
 FORMAT = 3
 MAGIC = "bwald_stream checkpoint"
 
@@ -51,7 +48,6 @@ def pack(state: State) -> tuple[Header, Arrays]:
     if likelihood is not None and likelihood.clusters is not None:
         arrays["clusters"] = likelihood.clusters.astype(np.float64)
     namespace = binding.contrasts.namespace if binding else state.names
-    reference = state.question and state.question.reference
     source = likelihood and likelihood.source
     header = {
         "magic": MAGIC,
@@ -67,7 +63,7 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "log_likelihood": {"kind": "function"} if callable(source) else source,
         "observations": binding.observations if binding else 0,
         "likelihood_stride": state.likelihood_stride,
-        "reference": reference and reference.record(),
+        "reference": state.reference and state.reference.record(),
         "chains": chains,
         "offsets": list(state.offsets.items()),
         "column_roles": state.column_roles,
@@ -93,9 +89,8 @@ def unpack(
         state.names = namespace if namespace.source == "names" else None
         if header["df"] is not None:
             state.adopt(_binding(header, namespace, state))
-    if state.question is not None and header["reference"] is not None:
-        reference = Reference.from_record(header["reference"], state.question.binding.controls.size)
-        state.question = state.question._replace(reference=reference)
+    if state.binding is not None and header["reference"] is not None:
+        state.reference = Reference.from_record(header["reference"], state.binding.controls.size)
     by_chain: dict[str, dict[str, Any]] = {}
     for key, array in arrays.items():
         number, _, rest = key.partition("/")
@@ -143,7 +138,7 @@ def _chain(saved: Header, arrays: Arrays, state: State) -> Chain:
     if state.binding is None:
         raise ValueError("it has chains but no parameters")
     walkers = saved["walkers"] and whole_number("walkers", saved["walkers"], minimum=1)
-    design = state.binding.design(state.options, walkers)
+    design = state.binding.design(walkers)
     if arrays["last"].shape != (design.df, design.walkers):
         raise ValueError("its arrays do not have the stated number of walkers")
     chain = Chain(design, state.options.fixed_burn_in)

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from bwald_stream._accumulators.chain import Chain
-from bwald_stream._diagnostics.sample import SharedFindings
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._results.plots import plot_runs
 from bwald_stream._results.result import WaldGroupResult
+from bwald_stream._specification.binding import SharedFindings
 
 from .archive import restore_group, write_group
 from .base import BaseStream

@@ -155,7 +155,7 @@ class _Intake:
             state.names = self._names
             state.adopt(self._binding)
             walkers = batch.walkers if batch.layout.has_walkers else None
-            chain = Chain(self._binding.design(state.options, walkers), state.options.fixed_burn_in)
+            chain = Chain(self._binding.design(walkers), state.options.fixed_burn_in)
             state.add_chain(self._name, chain)
         state.append(chain, self._first.contrasts, self._first)
         start = self._first_steps
@@ -239,7 +239,7 @@ class _Intake:
             # What is wrong with the preferred names says more than what is with the last.
             first_suitable(state, self._chunk.names[:1])
             raise
-        return state.bind(contrasts)
+        return None if contrasts is None else state.bind(contrasts)
 
     def _locate(self, bad: BadValueError, first_step: int) -> Exception:
         layout = self._batch.layout

@@ -12,29 +12,28 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._accumulators.base import Extras
-from bwald_stream._accumulators.chain import Chain
+from bwald_stream._accumulators.chain import Chain, Summary
 from bwald_stream._accumulators.thinned import ControlSample
-from bwald_stream._analysis.analysis import Analysis
-from bwald_stream._analysis.cache import Depth, Memo, glance, read
-from bwald_stream._diagnostics.problems import Problem
-from bwald_stream._diagnostics.sample import SharedFindings
+from bwald_stream._accumulators.welford import BlockTable
+from bwald_stream._diagnostics.problems import Diagnosis, Problem
+from bwald_stream._diagnostics.review import glance
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.contrasts import Contrasts
 from bwald_stream._hypothesis.hypothesis import Hypothesis
-from bwald_stream._specification.binding import Binding
+from bwald_stream._specification.binding import Binding, SharedFindings, Watched
 from bwald_stream._specification.likelihood import Likelihood, stride_for
 from bwald_stream._specification.options import Options
-from bwald_stream._specification.question import Question
-from bwald_stream._stats.control_sources import LogDensity
+from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.control_series import LogDensity
 from bwald_stream._stats.control_variates import Reference, as_tested, probed
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
+from .cache import Cache, Depth
 from .fast_path import ContrastRoute
 from .stop_rules import StopRule, is_met, may_be_met
 
-_CHECK_GROWTH = 0.1
-_FEWEST_STEPS_BETWEEN_CHECKS = 100
 _LONGEST_HISTORY = 256
 _FITS_NO_DRAW = np.array([-1.0])
 
@@ -47,8 +46,10 @@ class State:
     ----------
     names : Namespace or None
         The names given by the user.
-    question : Question or None
+    binding : Binding or None
         The test, once names or a first draw have resolved it.
+    reference : Reference or None
+        What control variates have made of the log density.
     program : ndarray
         The `project` program for an ensemble's step in an array, or one that fits none.
     route : ContrastRoute or None
@@ -68,7 +69,7 @@ class State:
         The steps between calls of a log-likelihood function.
     wants_probes : bool
         Whether the last check found that control variates should `probe` the log density.
-    memo, findings
+    cache, findings
         Caches, on which no result depends: its own, and its group's.
     """
 
@@ -77,7 +78,8 @@ class State:
     likelihood: Likelihood | None
     rule: StopRule | None
     names: Namespace | None = None
-    question: Question | None = None
+    binding: Binding | None = None
+    reference: Reference | None = None
     program: Floats = field(default_factory=lambda: _FITS_NO_DRAW)
     route: ContrastRoute | None = None
     chains: dict[ChainName, Chain] = field(default_factory=dict)
@@ -89,28 +91,19 @@ class State:
     likelihood_stride: int = 1
     wants_probes: bool = False
     history: tuple[tuple[int, float, float], ...] = ()
-    memo: Memo = field(default_factory=Memo)
+    cache: Cache = field(default_factory=Cache)
     findings: SharedFindings | None = None
-
-    @property
-    def binding(self) -> Binding | None:
-        return self.question and self.question.binding
 
     @property
     def description(self) -> str:
         return self.binding.contrasts.description if self.binding else str(self.hypothesis)
 
-    def bind(self, contrasts: Contrasts | None) -> Binding | None:
+    def bind(self, contrasts: Contrasts) -> Binding:
         """Check the options against the resolved hypothesis. This changes nothing."""
-        if contrasts is None:
-            return None
-        return Binding.checked(contrasts, self.options, self.likelihood)
+        return Binding.checked(contrasts, self.options, self.likelihood, self.findings)
 
-    def adopt(self, binding: Binding | None, reference: Reference | None = None) -> None:
-        reference = (self.question and self.question.reference) or reference
-        self.question = binding and Question.of(binding, self.options, reference)
-        self.share(self.findings)
-        self.program, self.memo = _FITS_NO_DRAW, Memo()
+    def adopt(self, binding: Binding | None) -> None:
+        self.binding, self.program, self.cache = binding, _FITS_NO_DRAW, Cache()
         route, self.route = self.route, None
         if binding is None or not binding.is_plain:
             return
@@ -119,14 +112,23 @@ class State:
         if contrasts.namespace.source != "mapping" and contrasts.direct_program is not None:
             self.program = contrasts.direct_program
 
-    def share(self, findings: SharedFindings | None) -> None:
+    def share(self, findings: SharedFindings) -> None:
+        """Join a group. Until the first draw, the sample can still be made to suit all of it."""
         self.findings = findings
-        self.question = self.question and self.question._replace(findings=findings)
+        if (binding := self.binding) is None:
+            return
+        if self.chains:
+            binding.watched.findings = findings
+        else:
+            terms = binding.terms.positions
+            watched = Watched.choose(binding.contrasts, self.options.watch, terms, findings)
+            self.adopt(binding._replace(watched=watched))
 
     def rename(self, names: Namespace | None) -> None:
         if self.chains:
             raise ValueError("names cannot change once the stream has draws")
-        self.adopt(self.bind(self.hypothesis._bind_early(names)))
+        contrasts = self.hypothesis._bind_early(names)
+        self.adopt(None if contrasts is None else self.bind(contrasts))
         self.names = names
 
     def add_chain(self, name: ChainName, chain: Chain) -> None:
@@ -136,7 +138,7 @@ class State:
 
     def draws_to_check(self, walkers: int) -> int:
         """Count the draws before the next check, if the first chain is to have ``walkers``."""
-        return self.until_check if self.chains else _FEWEST_STEPS_BETWEEN_CHECKS * walkers
+        return self.until_check if self.chains else thresholds.STEPS_BETWEEN_CHECKS * walkers
 
     def ordered_chains(self) -> dict[ChainName, Chain]:
         """Return the chains in an order that does not depend on which arrived first."""
@@ -149,12 +151,16 @@ class State:
         chain = self.chains.get(name)
         return 0 if chain is None else chain.steps + self.options.fixed_burn_in
 
+    def count_fed(self) -> int:
+        """Count the draws of all chains and walkers, burn-in included."""
+        return sum(self.steps_fed(name) * chain.walkers for name, chain in self.chains.items())
+
     def snapshot(self, chains: Collection[ChainName] | None = None) -> State:
         """Return a copy that later draws leave alone, if only ``chains`` get any."""
         copies = dict(self.chains)
         for name in self.chains if chains is None else filter(copies.__contains__, chains):
             copies[name] = copies[name].copy()
-        return dataclasses.replace(self, chains=copies, memo=Memo())
+        return dataclasses.replace(self, chains=copies, cache=Cache())
 
     def restore(self, snapshot: State) -> None:
         for attribute in self.__slots__:
@@ -163,10 +169,9 @@ class State:
     def merge(self, other: State) -> None:
         """Take over the chains of ``other``, which must not be used afterwards."""
         self._check_mergeable(other)
-        if not other.chains or other.question is None:
+        if not other.chains or (theirs := other.binding) is None:
             return
-        theirs = other.question.binding
-        binding = self.binding or Binding.checked(theirs.contrasts, self.options, self.likelihood)
+        binding = self.binding or self.bind(theirs.contrasts)
         if binding.controls.size > theirs.controls.size:
             raise ValueError(
                 "cannot merge: a robust test keeps no draws for the control variates of this one; "
@@ -177,7 +182,9 @@ class State:
             self.hypothesis, self.names = other.hypothesis, other.names
         if not self.chains:
             self.column_roles, self.likelihood_stride = other.column_roles, other.likelihood_stride
-        self.adopt(binding, other.question.reference if binding.controls.size else None)
+        self.adopt(binding)
+        if binding.controls.size:
+            self.reference = self.reference or other.reference
         self.input_advice = tuple(dict.fromkeys(self.input_advice + other.input_advice))
         rows = binding.watched.rows_in(theirs.watched)
         free = itertools.filterfalse(self.chains.__contains__, itertools.count())
@@ -193,7 +200,7 @@ class State:
     def check_after_merge(self, added: int) -> None:
         """Check at every 10% more chains. Between those, a read or the next draw does it."""
         before, after = (
-            int(math.log1p(count) / _CHECK_GROWTH)
+            int(math.log1p(count) / thresholds.CHECK_GROWTH)
             for count in (len(self.chains) - added, len(self.chains))
         )
         if after > before:
@@ -214,34 +221,41 @@ class State:
 
     def check(self) -> None:
         """Apply the rule, note T in the history, and schedule the next check."""
-        analysis = self.question and glance(self.ordered_chains(), self.question)
+        analysis, run = self._glance(), None
         if analysis is None or may_be_met(self.rule, analysis):
-            analysis = self.analyse(Depth.MOMENTS)
-            # The costlier checks are made only if the rule is met but for them.
-            self.passed = is_met(self.rule, analysis) and self.analyse(Depth.OBSTACLES).is_sound
-        else:
-            self.passed = False
-        seen = analysis.n_draws + analysis.n_discarded
-        if analysis.n_draws and not (self.history and self.history[-1][0] >= seen):
-            history = self.history[::2] if len(self.history) >= _LONGEST_HISTORY else self.history
-            self.history = (*history, (seen, analysis.df + analysis.wald, analysis.nse))
-        if self.likelihood is not None and math.isfinite(analysis.ess):
-            self.likelihood_stride = stride_for(analysis.n_draws / analysis.ess)
-        if self.question and self.question.binding.controls.size and analysis.window:
-            reference = self.question.reference
-            is_due = reference is None or reference.is_stale(analysis.window.steps)
-            self.wants_probes = is_due and analysis.is_sound
+            run = self.diagnose(Depth.MOMENTS)
+            analysis = run and run.analysis
+        # The costlier checks are made only if the rule is met but for them.
+        self.passed = is_met(self.rule, run) and is_met(self.rule, self.diagnose(Depth.OBSTACLES))
+        seen = self.count_fed()
+        if analysis is not None:
+            if not (self.history and self.history[-1][0] >= seen):
+                past = self.history[::2] if len(self.history) >= _LONGEST_HISTORY else self.history
+                self.history = (*past, (seen, analysis.df + analysis.wald, analysis.error.nse))
+            if self.likelihood is not None and math.isfinite(analysis.ess):
+                self.likelihood_stride = stride_for(analysis.n_draws / analysis.ess)
+        if run is not None and run.analysis.binding.controls.size:
+            is_due = self.reference is None or self.reference.is_stale(run.analysis.window.steps)
+            self.wants_probes = is_due and run.is_sound
 
         # Ending on a whole round lets a loop over chains stop with all of equal length.
         lanes = sum(chain.walkers for chain in self.chains.values()) or 1
         kept = sum(max(chain.steps, 0) * chain.walkers for chain in self.chains.values())
-        gap = max(_FEWEST_STEPS_BETWEEN_CHECKS * lanes, int(_CHECK_GROWTH * kept))
+        gap = max(thresholds.STEPS_BETWEEN_CHECKS * lanes, int(thresholds.CHECK_GROWTH * kept))
         self.until_check = gap + -(seen + gap) % lanes
 
-    def analyse(self, depth: Depth) -> Analysis:
-        if self.question is None:
-            return Analysis.of_no_draws(None)
-        return read(self.ordered_chains(), self.question, self.memo, depth)
+    def diagnose(self, depth: Depth) -> Diagnosis | None:
+        """Analyse and check every draw so far, or return None if none is kept."""
+        if self.binding is None:
+            return None
+        return self.cache.read(self.ordered_chains(), self.binding, self.reference, depth)
+
+    def _glance(self) -> Analysis | None:
+        """Return T and a lower limit for its errors at little cost, unless they need more."""
+        if self.binding is None or not self.binding.needs_only_blocks:
+            return None
+        chains = self.ordered_chains().items()
+        return glance({name: Summary.of_all(c, [BlockTable]) for name, c in chains}, self.binding)
 
     def _check_mergeable(self, other: State) -> None:
         lags = ("lags",) * (self.options.nse != "adaptive")
@@ -284,13 +298,13 @@ def probe(states: Sequence[State], log_density: LogDensity) -> None:
     for cohort in cohorts.values():
         served, tests, windows = [], [], []
         for state in cohort if any(state.wants_probes for state in cohort) else ():
-            analysis, question = state.analyse(Depth.MOMENTS), state.question
-            if question and analysis.window and analysis.moments and analysis.moments.is_regular:
-                served.append((state, question))
-                tests.append(as_tested(analysis.moments, question))
-                windows += [analysis.window] * analysis.is_sound
+            run = state.diagnose(Depth.MOMENTS)
+            if run and run.analysis.moments.is_regular:
+                served.append(state)
+                tests.append(as_tested(run.analysis.moments, run.analysis.binding))
+                windows += [run.analysis.window] * run.is_sound
         if windows:
             references = probed(max(windows, key=lambda window: window.cut), tests, log_density)
-            for (state, question), reference in zip(served, references, strict=True):
-                state.question = question._replace(reference=reference)
+            for state, reference in zip(served, references, strict=True):
+                state.reference = reference
                 state.check()

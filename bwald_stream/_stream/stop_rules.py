@@ -8,13 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from bwald_stream._analysis.analysis import Analysis
-from bwald_stream._diagnostics.ess import FEWEST_FOR_MEAN
+from bwald_stream._diagnostics.problems import Diagnosis
+from bwald_stream._stats.analysis import Analysis
+from bwald_stream._support import thresholds
 from bwald_stream._support.arguments import positive_number
-
-# Tunes Decision's boundary. It is wide at first, when a slow component may still be hidden.
-_MIXTURE_ESS = 10_000
-_NEARLY_MET = 1.5  # a smaller ESS can also lower that boundary, though only slightly
 
 
 class StopRule(ABC):
@@ -82,12 +79,12 @@ class Tolerance(StopRule):
         return max(self.nse or 0.0, (self.relative or 0.0) * statistic)
 
     def _growth(self, analysis: Analysis) -> float:
-        error = max(analysis.nse, analysis.least_error)
+        error = max(analysis.error.nse, analysis.error.least)
         ratio = error / self._tolerance(analysis.df + analysis.wald)
         return ratio * ratio
 
     def _reason(self, analysis: Analysis) -> str:
-        if self.relative is None or (self.nse is not None and analysis.nse < self.nse):
+        if self.relative is None or (self.nse is not None and analysis.error.nse < self.nse):
             return f"NSE below {self.nse:g}"
         return f"NSE below {100 * self.relative:g}% of T"
 
@@ -128,16 +125,16 @@ class Decision(StopRule):
         object.__setattr__(self, "risk", positive_number("risk", self.risk, below=0.5))
 
     def _growth(self, analysis: Analysis) -> float:
-        critical = math.sqrt(analysis.critical_wald)
+        critical = math.sqrt(analysis.binding.critical_wald)
         # The bias of T must not count toward either verdict.
-        low = math.sqrt(max(analysis.wald - analysis.upward_bias, 0.0))
-        high = math.sqrt(analysis.wald + analysis.downward_bias)
+        low = math.sqrt(max(analysis.wald - analysis.error.upward_bias, 0.0))
+        high = math.sqrt(analysis.wald + analysis.error.downward_bias)
         distance = max(low - critical, critical - high) if analysis.sign > 0 else critical + low
         if distance <= 0:
             return math.inf
-        looks = analysis.ess / _MIXTURE_ESS
+        looks = analysis.ess / thresholds.MIXTURE_ESS
         squared_boundary = (1 + 1 / looks) * (math.log1p(looks) - 2 * math.log(self.risk))
-        return squared_boundary * (analysis.root_error / distance) ** 2
+        return squared_boundary * (analysis.error.of_root / distance) ** 2
 
     def _reason(self, analysis: Analysis) -> str:
         return f"verdict settled, at a risk of {100 * self.risk:g}%"
@@ -172,14 +169,14 @@ class _Combined(StopRule):
         return {"kind": self.operator, "rules": [self.first._record(), self.second._record()]}
 
 
-def is_met(rule: StopRule | None, analysis: Analysis) -> bool:
-    return rule is not None and analysis.is_sound and rule._growth(analysis) < 1
+def is_met(rule: StopRule | None, run: Diagnosis | None) -> bool:
+    return rule is not None and run is not None and run.is_sound and rule._growth(run.analysis) < 1
 
 
 def may_be_met(rule: StopRule | None, glance: Analysis) -> bool:
     """Tell whether a full analysis could meet the rule. Its errors are no smaller."""
-    is_long_enough = glance.ess >= FEWEST_FOR_MEAN
-    return rule is not None and is_long_enough and rule._growth(glance) < _NEARLY_MET
+    is_long_enough = glance.ess >= thresholds.ESS_FOR_MEAN
+    return rule is not None and is_long_enough and rule._growth(glance) < thresholds.NEARLY_MET
 
 
 def as_rule(rule: object) -> StopRule | None:

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from bwald_stream._accumulators.base import Arrays
-from bwald_stream._analysis.cache import Depth
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout
 from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import Hypothesis, as_hypothesis, from_record
@@ -23,6 +22,7 @@ from bwald_stream._specification.options import Options
 
 from . import archive
 from .base import BaseStream
+from .cache import Depth
 from .checkpoint import Header, migrated, pack, unpack
 from .fast_path import stage_draw, stage_walkers
 from .ingest import feed
@@ -210,7 +210,7 @@ class WaldStream(BaseStream[WaldResult]):
         if not self._state.passed:
             return False
         with self._lock:
-            return is_met(self._state.rule, self._state.analyse(Depth.OBSTACLES))
+            return is_met(self._state.rule, self._state.diagnose(Depth.OBSTACLES))
 
     @property
     def stop(self) -> StopRule | None:
@@ -245,7 +245,8 @@ class WaldStream(BaseStream[WaldResult]):
         """
         with self._lock:
             history = np.array(list(self._state.history), dtype=_HISTORY)
-            if len(history) and np.isnan(self._state.analyse(Depth.OBSTACLES).wald):
+            run = self._state.diagnose(Depth.OBSTACLES) if len(history) else None
+            if run is None or np.isnan(run.analysis.wald):
                 history["statistic"] = history["nse"] = np.nan
         return history.view(np.recarray)
 

@@ -9,7 +9,7 @@ import pytest
 import bwald_stream as bw
 import models
 import synthetic
-from bwald_stream._analysis.cache import Depth
+from bwald_stream._stream.cache import Depth
 from feeding import ANY_NSE, codes, message
 from robust_oracles import robust_nse, robust_wald, sandwich_cov
 
@@ -266,7 +266,7 @@ def test_noise_is_measured_on_a_sticky_chain_too(rng):
         draws = synthetic.ar(rng, 0.95, 500, 8, 21)
         stream = bw.WaldStream("x[0] = -1", log_likelihood=True, robust=True)
         stream.extend_ensemble(draws, stats={"log_likelihood": draws[..., 1:]})
-        shares.append(stream._state.analyse(Depth.MOMENTS).sandwich.noise)
+        shares.append(stream._state.diagnose(Depth.MOMENTS).analysis.sandwich.noise)
     assert 0.3 < np.median(shares) < 3
 
 

@@ -11,7 +11,7 @@ import bwald_stream as bw
 import models
 import robustness
 import synthetic
-from bwald_stream._analysis.cache import Depth
+from bwald_stream._stream.cache import Depth
 from feeding import generators
 from robust_oracles import robust_wald
 
@@ -44,8 +44,8 @@ def test_the_stated_bias_is_the_real_one(rng, m, parameters):
     for _ in range(5):
         stream = bw.WaldStream(null, log_likelihood=True, robust=True, watch="tested")
         stream.extend(x := draw(), stats={"log_likelihood": x @ y.T})
-        analysis = stream._state.analyse(Depth.MOMENTS)
-        stated.append((analysis.upward_bias - analysis.downward_bias) / analysis.wald)
+        analysis = stream._state.diagnose(Depth.MOMENTS).analysis
+        stated.append((analysis.error.upward_bias - analysis.error.downward_bias) / analysis.wald)
     # The bias is stated for the contrast with the least ESS, up to 40% below the true one.
     real, error = np.mean(errors) / truth, np.std(errors) / 400**0.5 / truth
     assert abs(real) > 5 * error

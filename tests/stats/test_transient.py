@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bwald_stream as bw
-from bwald_stream._analysis.cache import Depth
 from bwald_stream._stats.burn_in import find_transient
+from bwald_stream._stream.cache import Depth
 from feeding import codes, feed_lanes, generators, result_of
 from stop_oracles import burn_in_ends
 from synthetic import ar
@@ -74,7 +74,7 @@ def test_after_a_cut_chains_of_any_length_are_added_step_by_step(rng):
     stream, lengths = bw.WaldStream("x = 0", burn_in="auto"), (5_000, 3_001, 1_500)
     for number, steps in enumerate(lengths):
         stream.extend(rng.normal(size=steps) + 100 * 0.9 ** np.arange(steps), chain=number)
-    window = stream._state.analyse(Depth.MOMENTS).window
+    window = stream._state.diagnose(Depth.MOMENTS).analysis.window
     assert window.cut > 0
     running = (np.arange(window.cut, 5_000)[:, np.newaxis] < lengths).sum(axis=1)
     expected = np.add.reduceat(running, np.arange(0, len(running), window.period))

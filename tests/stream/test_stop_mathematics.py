@@ -6,8 +6,8 @@ from scipy import stats
 
 import bwald_stream as bw
 import oracles
-from bwald_stream._analysis.cache import Depth
 from bwald_stream._stats.nse import block_sums
+from bwald_stream._stream.cache import Depth
 from feeding import ANY_NSE, codes, fed, feed_lanes, generators, message, result_of
 from stop_oracles import Chain
 from synthetic import ar
@@ -29,7 +29,7 @@ def test_the_adaptive_nse_equals_its_formula(rng, m, draws, wald):
 
 def test_each_watched_series_equals_its_formula(rng):
     x = skewed(rng, 2_000, 3, 5) @ rng.normal(size=(3, 3))
-    analysis, chain = fed(x)._state.analyse(Depth.MOMENTS), Chain(x)
+    analysis, chain = fed(x)._state.diagnose(Depth.MOMENTS).analysis, Chain(x)
     means, t = np.vstack([chain.standardised, chain.direction]), chain.direction
     whitened = np.linalg.solve(np.linalg.cholesky(oracles.covariance(x)), (x - x.mean(axis=0)).T)
     distance, at_critical = (whitened**2).mean(axis=0) - 1, t - np.sqrt(7.8) * (t**2 - 1) / 2

@@ -1,1 +1,0 @@
-"""T, its errors and its problems, as a value that is built from the accumulators."""
