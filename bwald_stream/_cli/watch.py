@@ -16,9 +16,9 @@ from bwald_stream._draws.rows import slice_steps, steps_in
 from bwald_stream._draws.tables import Round
 from bwald_stream._driving.run import INTERRUPTED, monitored, round_length
 from bwald_stream._driving.signals import StopRequest
+from bwald_stream._io.readers.detect import read_text
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import STANDARD_INPUT, Source, follow, follow_pipe, refuse_repeats
-from bwald_stream._io.text import read_text
 
 from .arguments import Exit
 

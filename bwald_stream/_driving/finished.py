@@ -89,10 +89,10 @@ def wald_test(
     burn_in = options.get("burn_in")
     is_share = isinstance(burn_in, Real) and 0 < float(burn_in) < 1
     tests = _tests(hypothesis, options | {"burn_in": 0} if is_share else options)
-    directions = directions_for(tests, layout)
+    how = read_options(tests, layout)
     chunks: Iterable[Chunk] = (
         replace(chunk, chain=0) if chunk.chain == "" else chunk
-        for chunk in finished_chunks(draws, directions, stats)
+        for chunk in finished_chunks(draws, how, stats)
     )
     share = BurnInShare()
     if is_share:
@@ -100,7 +100,7 @@ def wald_test(
         tests = _tests(hypothesis, options | {"burn_in": share.burn_in})
     for chunk in chunks:
         tests._feed_chunk(share.trimmed(chunk, chunk.chain))
-    keep_findings(tests, directions.findings)
+    keep_findings(tests, how.findings)
     tests._check_now()
     return share.counted_in(tests._final_result(END_OF_DRAWS))
 
@@ -143,7 +143,7 @@ class BurnInShare:
         return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 
 
-def directions_for(stream: BaseStream[Any], layout: str | None) -> ReadOptions:
+def read_options(stream: BaseStream[Any], layout: str | None) -> ReadOptions:
     return ReadOptions(
         stream._named_among,
         layout,

@@ -1,16 +1,13 @@
-"""One call of a ``run_`` function: its pace, its caps, its refusals and its ending."""
+"""One call of a ``run_`` function: its pace, its caps, its signals and its ending."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, Self, TypeVar, cast
-
-import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._stream.base import BaseStream, Outcome, check_stream
@@ -21,22 +18,20 @@ from bwald_stream._support.arguments import positive_number, whole_number
 from .monitor import Monitor
 from .signals import Termination, uninterrupted
 
-# Feed several chains evenly, so that no stop rests on some of them.
+INTERRUPTED = "interrupted"
 
+# How far a stream, and so the monitor and the caps, may lag behind a sampler.
+_ROUND_SECONDS = 0.5
+_NUMBERS_IN_ROUND = 1 << 17
 
-def round_length(fed: int, *, shortest: int = 1, share: float = 0.02) -> int:
-    """Return how many draws each chain gets in the next round, when each has had ``fed``.
-
-    A round has a fixed cost, so rounds lengthen with the run. ``share`` is how much one
-    may add to it, which bounds how far a stop overshoots.
-    """
-    return max(shortest, int(share * fed))
+Step = TypeVar("Step")
 
 
 class Lockstep:
     """Follows chains that grow at their own pace, and feeds them in rounds of equal length.
 
-    The rounds depend on counts alone, so a seed fixes the stop whatever the timing.
+    So no stop rests on some of them. The rounds depend on counts alone, and a seed fixes the
+    stop whatever the timing.
 
     Attributes
     ----------
@@ -54,35 +49,18 @@ class Lockstep:
     ) -> bool:
         """Feed the rounds that every chain has finished, and return whether to stop.
 
-        ``read`` returns a stretch of each chain, and the shortest has ``available`` draws.
+        ``read`` returns those draws of each chain, and the shortest has ``available`` draws.
         """
         while self.length < available:
             end = self.length + round_length(self.length)
             if end > available and not is_final:
                 break
             with uninterrupted():
-                stretch = slice(self.length, min(end, available))
-                self.length = stretch.stop
-                if feed_round(self.stream, read(stretch)):
+                draws = slice(self.length, min(end, available))
+                self.length = draws.stop
+                if feed_round(self.stream, read(draws)):
                     return True
         return False
-
-
-def feed_round(stream: BaseStream[object], chunks: Iterable[Chunk]) -> bool:
-    """Give each chain its draws, and only then ask whether the stream is done."""
-    verdicts = [stream._feed_chunk(chunk) for chunk in chunks]
-    return verdicts[-1]
-
-
-# One call of a ``run_`` function: its caps, its monitor, its signals and its ending.
-
-INTERRUPTED = "interrupted"
-
-# How far a stream, and so the monitor and the caps, may lag behind a sampler.
-_ROUND_SECONDS = 0.5
-_NUMBERS_IN_ROUND = 1 << 17
-
-Step = TypeVar("Step")
 
 
 class Run(Lockstep, Generic[Outcome]):
@@ -230,70 +208,24 @@ class Run(Lockstep, Generic[Outcome]):
         return self.stream._final_result(reason)
 
 
+def round_length(fed: int, *, shortest: int = 1, share: float = 0.02) -> int:
+    """Return how many draws each chain gets in the next round, when each has had ``fed``.
+
+    A round has a fixed cost, so rounds lengthen with the run. ``share`` is how much one
+    may add to it, which bounds how far a stop overshoots.
+    """
+    return max(shortest, int(share * fed))
+
+
+def feed_round(stream: BaseStream[object], chunks: Iterable[Chunk]) -> bool:
+    """Give each chain its draws, and only then ask whether the stream is done."""
+    verdicts = [stream._feed_chunk(chunk) for chunk in chunks]
+    return verdicts[-1]
+
+
 def monitored(stream: object, progress: bool) -> contextlib.AbstractContextManager[object]:
     return Monitor(cast(WaldStream | WaldGroup, stream)) if progress else contextlib.nullcontext()
 
 
 def _all_steps(stream: BaseStream[object]) -> int:
     return sum(stream._steps_fed().values())
-
-
-# What is refused before a sampler starts, so that no time is lost.
-
-
-def refuse_used(stream: BaseStream[object]) -> None:
-    """Refuse to continue a stream's chains with new ones, which may even repeat their draws."""
-    if fed := stream._draws_fed():
-        raise ValueError(
-            f"the stream already holds {fed:,} draws, and this run starts new chains; "
-            "give it a new stream, and pool the two with merge if their seeds differ"
-        )
-
-
-def refuse_options(options: Mapping[str, object], reasons: Mapping[str, str]) -> None:
-    for option, reason in reasons.items():
-        if option in options:
-            raise TypeError(f"{option} cannot be given here: {reason}")
-
-
-def chain_count(sample_options: Mapping[str, object]) -> int:
-    chains = sample_options.get("chains")
-    return whole_number("chains", 4 if chains is None else chains, minimum=1)
-
-
-def refuse_oversized(
-    library: str, draws: int, widths: Sequence[int], *, extra_draws: int = 0, filled: int = 0
-) -> None:
-    """Refuse a cap for which a library could not reserve room, and might abort the process.
-
-    It reserves an array for each of ``widths``, with a row for each draw and each of the
-    ``extra_draws`` of tuning, and at once writes ``filled`` numbers a draw. Asking for the
-    same arrays costs nothing, as they stay empty.
-    """
-
-    def fits(rows: int) -> bool:
-        try:
-            _ = [np.empty((rows + extra_draws, width)) for width in widths]
-        except (MemoryError, ValueError):
-            return False
-        return 8 * filled * rows < _memory_bytes() / 2
-
-    most = draws
-    while most > 1 and not fits(most):
-        most = 10 ** (len(str(most - 1)) - 1)  # the next power of ten below
-    if most < draws:
-        raise no_room(library, draws, f"lower max_draws: {most:,} would fit")
-
-
-def no_room(library: str, draws: int, remedy: str = "lower max_draws") -> ValueError:
-    return ValueError(
-        f"{library} reserves room for every draw at the start, and this machine has none for "
-        f"{draws:,} draws of this model in each chain; {remedy}"
-    )
-
-
-def _memory_bytes() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows, which grants no memory that it lacks
-        return np.inf

@@ -1,8 +1,9 @@
-"""Read the files that samplers write: a module for each format, and the stages of text.
+"""Feed a test from the files that samplers write.
 
-Text flows through generators, so one reader serves finished and growing files alike::
+Each format has a reader in `readers`, and the modules here are what the readers share. Text flows
+through generators, so one reader serves finished and growing files alike::
 
-    source -> lines -> schema -> stan | coda | table -> cells -> chunks
+    source -> lines -> schema -> a reader -> cells, numerals -> chunks
 
 When a growing file has nothing new, each stage passes on an empty item and keeps its place.
 """

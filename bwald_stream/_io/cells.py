@@ -20,14 +20,17 @@ from .numerals import BadCellError, Numerals, is_missing, shows_decimal_comma
 from .schema import Schema, split
 from .source import Source
 
-# Find the cells of some rows, and convert only those that are asked for.
-
 _PLAIN_NUMBER = re.compile(
     r"[+-]?(?:[0-9]{1,99}(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,2})?"
 )
 _MEASURED = re.compile(rb"-?[0-9]+\.[0-9]{3}0*[1-9][0-9]*")
 _PADDED = re.compile(r"[+-]?0[0-9]")
 _SHORT_FRACTION = re.compile(r"[0-9]+[.,][0-9]{1,3}")
+
+_NEWLINE, _SPACE, _TAB, _QUOTE = b'\n \t"'
+
+_Bytes = NDArray[np.uint8]
+_Bounds = NDArray[np.int32]
 
 
 class Cells:
@@ -47,7 +50,7 @@ class Cells:
 
     def is_whole(self, block: Block) -> bool:
         """Tell whether no row stops short of the last column."""
-        cut = Cut(block.rows, len(block), self.schema.delimiter, self.schema.width)
+        cut = _Cut(block.rows, len(block), self.schema.delimiter, self.schema.width)
         return cut.ragged_row < 0 or cut.ragged_count > self.schema.width
 
 
@@ -59,7 +62,7 @@ class TextRows(Rows):
         self._cells, self._block = cells, block
         self._may_be_cut_short = block.is_unterminated
         schema = cells.schema
-        self._cut = cut = Cut(block.rows, len(block), schema.delimiter, schema.width)
+        self._cut = cut = _Cut(block.rows, len(block), schema.delimiter, schema.width)
         if cut.ragged_row >= 0:
             raise cells.source.error(
                 f"expected {schema.width} values, but found {cut.ragged_count}",
@@ -142,7 +145,7 @@ class Labels:
         counts = Counter(map(str, new.values()))
         for spelling, value in new.items():
             is_taken = str(value) in self._first_texts
-            if is_taken and spelling == str(value):  # by a rival in an earlier stretch
+            if is_taken and spelling == str(value):  # by a rival in an earlier block
                 self._labels[spelling] = repr(spelling)
             else:
                 self._labels[spelling] = spelling if is_taken or counts[str(value)] > 1 else value
@@ -155,10 +158,10 @@ class Labels:
     def _note(self, first: str, other: str, are_one: bool) -> None:
         if are_one not in self._notes:
             self._notes.add(are_one)
-            reading = "one label" if are_one else "different labels"
+            verdict = "one label" if are_one else "different labels"
             remedy = "put a letter before each" if are_one else "spell them alike"
             self._source.note(
-                f"{first!r} and {other!r} are the same number, and were read as {reading}; "
+                f"{first!r} and {other!r} are the same number, and were read as {verdict}; "
                 f"if that is wrong, {remedy}"
             )
 
@@ -177,15 +180,7 @@ def _value(text: str) -> object:
     return str(float(number)) if _SHORT_FRACTION.fullmatch(text) else float(number)
 
 
-# Find where every cell of some rows lies, in one compiled pass.
-
-_NEWLINE, _SPACE, _TAB, _QUOTE = b'\n \t"'
-
-_Bytes = NDArray[np.uint8]
-_Bounds = NDArray[np.int32]
-
-
-class Cut:
+class _Cut:
     """``count`` rows of text, each with its newline, cut into ``width`` cells.
 
     Attributes
@@ -224,7 +219,7 @@ def _cut(text: _Bytes, delimiter: int, bounds: _Bounds) -> tuple[int, int]:
         while text[at] == _SPACE or (text[at] == _TAB and delimiter != _TAB):
             at += 1
         start = at
-        while text[at] == _QUOTE:  # a doubled quote closes one stretch and opens the next
+        while text[at] == _QUOTE:  # a doubled quote closes one quotation and opens the next
             at += 1
             while text[at] != _QUOTE and text[at] != _NEWLINE:
                 at += 1

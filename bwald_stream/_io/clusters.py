@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .cells import Labels
 from .lines import Line, read_rows, uncompressed_name
-from .posteriordb import load_json
+from .readers.frames import load_json
 from .schema import DELIMITERS, SAMPLE_ROWS, WHITESPACE, split
 from .source import Source
 

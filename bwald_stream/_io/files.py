@@ -1,66 +1,23 @@
-"""Feed a test from finished chain files, each through the reader of its format."""
+"""Feed a test from finished chain files."""
 
 from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal, Protocol, TypeVar
+from typing import Literal
 
-from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
 from bwald_stream._stream.base import BaseStream, Outcome, keep_findings
 
-from . import hdf5, matlab, numpy, parquet, posteriordb, stata
-from .coda import index_paths, is_index
-from .lines import ZIP_SIGNATURE, zip_members
-from .request import Request, RereadError
-from .source import Head, Source, refuse_repeats
-from .text import read_text
-
-# The formats that are read, and how a file finds its reader.
-
-_HEAD_BYTES = 256
-
-
-class Format(Protocol):
-    """A module that reads one kind of finished file. Whatever none recognises is text."""
-
-    def recognises(self, head: Head) -> bool:
-        """Tell from the start of a file."""
-
-    def read(self, source: Source, request: Request) -> Iterator[Chunk]:
-        """Yield its draws, most simply through `Request.chunks_of`."""
-
-
-FORMATS: tuple[Format, ...] = (hdf5, matlab, numpy, parquet, posteriordb, stata)
-
-
-def read_file(source: Source, request: Request) -> Iterator[Chunk]:
-    """Yield the chunks of a finished file. A lone chain is called ``""``."""
-    with source.blamed():
-        if source.is_regular:  # a look would drain a pipe
-            head = _head(source)
-            for candidate in FORMATS:
-                if candidate.recognises(head):
-                    yield from candidate.read(source, request)
-                    return
-        for chunks in read_text(source, request):
-            yield from chunks or ()
-
-
-def _head(source: Source) -> Head:
-    with source.open() as file:
-        start = file.read(_HEAD_BYTES)
-    return Head(source, start, zip_members(source) if start.startswith(ZIP_SIGNATURE) else [])
-
-
-# Feed a test from finished chain files.
-
-Returned = TypeVar("Returned")
+from .readers.arrays import join_dynare_parts
+from .readers.coda import index_paths, is_index
+from .readers.detect import read_file
+from .request import Request
+from .source import Source, refuse_repeats
 
 
 def feed_files(
@@ -133,51 +90,34 @@ def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
     """Feed every file or none."""
     stream = request.stream
     _refuse_known(_sources(names), {str(c) for test in stream._members for c in test._steps_fed()})
-
-    def feed(sources: list[Source]) -> None:
-        cuts = copy.deepcopy(share)
-        with stream._transaction():
-            for source in sources:
+    while True:
+        with request.starting_over_if_needed(names), stream._transaction():
+            cuts = copy.deepcopy(share)
+            for source in _sources(names):
                 for chunk in read_file(source, request):
                     request.feed(source, cuts.trimmed(chunk, source.chain_name(chunk.chain)))
-            keep_findings(stream, request.directions.findings)
-
-    _at_any_size(feed, names, request)
+            keep_findings(stream, request.options.findings)
+            break
     stream._check_now()
 
 
 def measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:
     """Find what that share of each chain is. Nothing is fed."""
-
-    def measure(sources: list[Source]) -> BurnInShare:
-        chunks = (
-            replace(chunk, chain=source.chain_name(chunk.chain))
-            for source in sources
-            for chunk in read_file(source, request)
-        )
-        return BurnInShare(share, chunks)
-
-    return _at_any_size(measure, names, request)
-
-
-def _at_any_size(
-    read: Callable[[list[Source]], Returned], names: list[str], request: Request
-) -> Returned:
-    """Before refusing a large table for its later rows, read it whole, as a small one would be."""
-    try:
-        return read(_sources(names))
-    except RereadError:
-        if not all(map(os.path.isfile, names)):  # a pipe can be read only once
-            raise
-    request.start_over()
-    return read(_sources(names))
+    while True:
+        with request.starting_over_if_needed(names):
+            chunks = (
+                replace(chunk, chain=source.chain_name(chunk.chain))
+                for source in _sources(names)
+                for chunk in read_file(source, request)
+            )
+            return BurnInShare(share, chunks)
 
 
 def _sources(names: list[str]) -> list[Source]:
     if not names:
         raise ValueError("no files are given")
     refuse_repeats(names)
-    return matlab.join_parts(list(map(Source.finished, _without_coda_indexes(names))))
+    return join_dynare_parts(list(map(Source.finished, _without_coda_indexes(names))))
 
 
 def _without_coda_indexes(names: list[str]) -> list[str]:

@@ -14,8 +14,6 @@ from bwald_stream._support.jit import Floats, kernel
 
 from .lines import as_text
 
-# Read numbers as people and programs spell them.
-
 _NUMERAL = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
 _GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}(?P<group>[,. '’\xa0\u202f])[0-9]{3}(?:(?P=group)[0-9]{3})*"

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import functools
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 from bwald_stream._draws.chunk import Chunk, LazyDraws, Spelling
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.frames import named_rows
-from bwald_stream._driving.finished import directions_for
+from bwald_stream._driving.finished import read_options
 from bwald_stream._stream.base import BaseStream, check_stream
 from bwald_stream._support.formats import printable
 
@@ -30,7 +32,7 @@ class RereadError(FileError):
 
 
 class Request:
-    """One reading of some files into a stream or a group. See `feed_files` for the options."""
+    """What every reader is handed: the stream, and the options of `feed_files`."""
 
     def __init__(
         self,
@@ -48,35 +50,44 @@ class Request:
             raise TypeError(f"chain must be a column's name, not {chain!r}")
         check_stream(stream)
         self.stream = stream
-        self.directions = replace(
-            directions_for(stream, layout), chain=chain, weights=weights, is_file=True
+        self.options = replace(
+            read_options(stream, layout), chain=chain, weights=weights, is_file=True
         )
         self.encoding = None if encoding is None else _text_encoding(encoding)
         self.group = group
-        self.given_names = self.directions.names
         self.reads_tables_whole = False
         self._first: tuple[str, Sequence[str]] | None = None
 
-    def start_over(self) -> None:
-        """Prepare to read the files again, with each table whole if it is not too large."""
-        self.reads_tables_whole, self._first = True, None
+    @contextlib.contextmanager
+    def starting_over_if_needed(self, names: Iterable[str]) -> Iterator[None]:
+        """Before refusing a large table for its later rows, read it whole, as a small one is.
+
+        The first such refusal only ends the block, which the caller then repeats.
+        """
+        try:
+            yield
+        except RereadError:
+            # A pipe can be read only once.
+            if self.reads_tables_whole or not all(map(os.path.isfile, names)):
+                raise
+            self.reads_tables_whole, self._first = True, None
 
     def refuse_columns(self, source: Source, kind: str) -> None:
         """Refuse the options that only a plain table can obey."""
-        if self.directions.weight_column is not None:
+        if self.options.weight_column is not None:
             raise source.error(f"--weights names a column, but {kind} has no weights")
-        if self.directions.chain is not None:
+        if self.options.chain is not None:
             raise source.error(f"--chain names a column, but {kind} has no chain column")
 
     def names_for(self, source: Source, count: int, stem: str = "x") -> list[str]:
         """Name the columns of a file that does not."""
-        if self.given_names is None:
+        if self.options.names is None:
             return [f"{stem}[{position}]" for position in range(count)]
-        if len(self.given_names) != count:
+        if len(self.options.names) != count:
             raise source.error(
-                f"it has {count} columns, but {len(self.given_names)} names are given"
+                f"it has {count} columns, but {len(self.options.names)} names are given"
             )
-        return list(self.given_names)
+        return list(self.options.names)
 
     def introduce(
         self,
@@ -111,9 +122,9 @@ class Request:
     ) -> Iterator[Chunk]:
         """Read what a file was loaded into, as `wald_test` would. ``stem`` names a bare array."""
         is_array = isinstance(draws, np.ndarray) and not draws.dtype.names
-        if is_array and named_rows(draws, self.directions) is None:
+        if is_array and named_rows(draws, self.options) is None:
             self.refuse_columns(source, "an array whose columns have no names")
-        chunks = finished_chunks(draws, self.directions, stats)
+        chunks = finished_chunks(draws, self.options, stats)
         if (first := next(chunks, None)) is None:
             raise source.error("there are no draws")
         values = first.values
@@ -131,7 +142,7 @@ class Request:
         yield from chunks
 
     def feed(self, source: Source, chunk: Chunk) -> None:
-        if self.directions.wants_log_likelihood and "log_likelihood" not in (chunk.stats or ()):
+        if self.options.wants_log_likelihood and "log_likelihood" not in (chunk.stats or ()):
             raise source.error(
                 "it has no log_likelihood group of ArviZ's; name the variable that holds the "
                 'terms, as in log_likelihood="log_lik"'

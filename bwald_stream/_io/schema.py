@@ -83,8 +83,8 @@ def infer_schema(
             "this is not a chain file that can be read: JSON must be a finished file that holds "
             "a list of chains, as posteriordb's does"
         )
-    readings = [_Reading(rows, delimiter) for delimiter in DELIMITERS]
-    best = max(readings, key=_Reading.merit)
+    splits = [_SplitLines(rows, delimiter) for delimiter in DELIMITERS]
+    best = max(splits, key=_SplitLines.merit)
     if not best.numeric_columns:
         if len(rows) == 1 and len(best.rows[0].cells) > 1:
             raise source.error("there are no draws: its only line holds no numbers")
@@ -92,7 +92,7 @@ def infer_schema(
     if best.header is not None:
         return best.named(best.header)
     schema = best.unnamed(source, comments, named)
-    is_one_column_too = any(reading.numeric_columns and reading.width == 1 for reading in readings)
+    is_one_column_too = any(each.numeric_columns and each.width == 1 for each in splits)
     if schema.names is None and best.delimiter == "," and best.width == 2 and is_one_column_too:
         raise source.error(
             f"{rows[-1].text!r:.40} could be two whole numbers, or one with a decimal comma; "
@@ -115,7 +115,7 @@ def is_integer(cell: str) -> bool:
     return bool(_INTEGER.fullmatch(cell))
 
 
-class _Reading:
+class _SplitLines:
     """The first lines, split at one delimiter."""
 
     def __init__(self, lines: Sequence[Line], delimiter: str) -> None:

@@ -19,12 +19,15 @@ from typing import BinaryIO, NamedTuple
 from bwald_stream._draws.batch import BadValueError
 from bwald_stream._support.formats import printable
 
-# A file as a name and a flow of bytes.
-
 STANDARD_INPUT = "-"
 CHUNK_BYTES = 1 << 20
 
 _DAMAGED = "is damaged or still being written"
+
+# Each read goes back this far, to see whether the file still holds what it held.
+_OVERLAP_BYTES = 4096
+_CHUNKS_AHEAD = 16
+_LAST_LOOK_SECONDS = 0.5
 
 
 class FileError(ValueError):
@@ -138,12 +141,7 @@ def _read(path: Path) -> Iterator[bytes]:
             yield chunk
 
 
-# Follow a file or a pipe while something else writes it.
-
-# Each read goes back this far, to see whether the file still holds what it held.
-_OVERLAP_BYTES = 4096
-_CHUNKS_AHEAD = 16
-_LAST_LOOK_SECONDS = 0.5
+# Following a file or a pipe while something else writes it.
 
 
 def follow(

@@ -11,7 +11,7 @@ from bwald_stream._driving.run import Run
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require, whole_number
 
-from .jax_chunks import ChunkedRun
+from .jax import ChunkedRun
 
 # The states whose ``logdensity`` is the posterior's in BlackJAX 1.7, and whether they hold its
 # exact gradient. Laplace's rests on an inner optimiser. `mgrad_gaussian` and `elliptical_slice` are

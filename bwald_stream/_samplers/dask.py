@@ -17,7 +17,10 @@ from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require
 
-from .gibbs import point_to_extract, refuse_missing_state
+from .validation import (
+    point_to_extract,
+    refuse_missing_state,
+)
 
 SamplerState = TypeVar("SamplerState")
 
@@ -88,7 +91,7 @@ def run_dask(
     started = time.monotonic()
 
     def advanced(chains: list[_Chain], sweeps: int, end: int) -> tuple[list[_Chain], int]:
-        """Go on to sweep ``end``, in pieces that the speed so far says there is time for."""
+        """Go on to sweep ``end``, in rounds that the speed so far says there is time for."""
         while sweeps < end and not run.must_end():
             length = end - sweeps
             if run.seconds_left < math.inf:

@@ -13,17 +13,21 @@ import numpy as np
 
 from bwald_stream._draws.chunk import Chunk, Layout
 from bwald_stream._draws.containers import ensemble_names
-from bwald_stream._driving.run import Run, refuse_options
+from bwald_stream._driving.run import Run
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on
 
-# Run emcee, which has no callback, through its ``sample`` generator.
+from .validation import (
+    refuse_options,
+)
 
-_FIRST_PIECE = 1_000
+_FIRST_CALL_STEPS = 1_000
 _REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}
-_OF_THE_START = ("rstate0", "log_prob0", "blobs0")  # later pieces have them in their state
+_OF_THE_START = ("rstate0", "log_prob0", "blobs0")  # later calls have them in their state
 _SECONDS_BEFORE_FEEDING = 1.0  # for a model that has suddenly become slow
+
+_NUMBERS_IN_READ = 1 << 20
 
 
 def run_emcee(
@@ -84,7 +88,7 @@ def run_emcee(
     if resume and not stores:
         raise ValueError("resume=True goes on from the stored steps, so it needs store=True")
     stream._offer_names(ensemble_names(sampler))
-    store = Store(sampler)
+    store = _Store(sampler)
     if start is None or (resume and store.steps):
         start = store.last_step() if resume and store.steps else store.latest_state(stream)
         if resume:  # they belong to the start that was passed over
@@ -98,7 +102,7 @@ def run_emcee(
     return run.result()
 
 
-def _sample(run: Run[Any], store: Store, start: Any, options: dict[str, Any]) -> None:
+def _sample(run: Run[Any], store: _Store, start: Any, options: dict[str, Any]) -> None:
     """Gather steps, and feed them in rounds: feeding each alone would slow a quick model."""
     sampler, stores = store.sampler, options.get("store", True)
     state = None
@@ -147,26 +151,21 @@ def _log_density(sampler: Any, points: Any) -> Any:
 
 
 def _steps(
-    store: Store, state: Any, most: int, options: dict[str, Any]
+    store: _Store, state: Any, most: int, options: dict[str, Any]
 ) -> Generator[Any, None, None]:
-    """Yield steps in growing pieces, since emcee allocates a call's storage up front."""
+    """Yield steps from ever longer calls, since emcee allocates a call's storage up front."""
     taken = 0
     while taken < most:
-        piece = min(most - taken, max(_FIRST_PIECE, store.steps // 2))
+        length = min(most - taken, max(_FIRST_CALL_STEPS, store.steps // 2))
         store.release_unused_rows()
-        for state in store.sampler.sample(state, iterations=piece, **options):  # noqa: B020
+        for state in store.sampler.sample(state, iterations=length, **options):  # noqa: B020
             yield state
-        taken += piece
+        taken += length
         options = options | dict.fromkeys(_OF_THE_START) | {"skip_initial_state_check": True}
 
 
-# Keep a stream, an emcee sampler and its backend in step with each other.
-
-_NUMBERS_IN_READ = 1 << 20
-
-
-class Store:
-    """The steps that a sampler has stored, in memory or in an HDF file."""
+class _Store:
+    """Keeps a stream in step with what a sampler has stored, in memory or in an HDF file."""
 
     def __init__(self, sampler: Any) -> None:
         run_mcmc = importlib.import_module("emcee").EnsembleSampler.run_mcmc

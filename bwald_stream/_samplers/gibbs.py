@@ -5,8 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from numbers import Number
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -17,9 +16,14 @@ from bwald_stream._driving.run import Run
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
 
-# Run a sampler that is written as one function from state to state.
+from .validation import (
+    point_to_extract,
+    refuse_missing_state,
+)
 
 SamplerState = TypeVar("SamplerState")
+
+_Function = Callable[[Any], Any]
 
 
 def run_gibbs(
@@ -96,37 +100,18 @@ def run_gibbs(
     with run:
         # The first sweep shows the types of a state and a draw; the start's may differ.
         if not run.take_steps(itertools.islice(sweeps(), 1), give):
-            if stats is None and (compiled := CompiledSweeps.of(step, extract, state, draw)):
+            if stats is None and (compiled := _CompiledSweeps.of(step, extract, state, draw)):
                 state = compiled.until_done(run, state, chain)
             else:
                 run.take_steps(sweeps(), give)
     return run.result(), state
 
 
-# What the adapters for a user's own ``step`` function share.
+class _CompiledSweeps:
+    """A loop over a sweep that numba has compiled, which never comes back to Python in a round.
 
-
-def refuse_missing_state() -> NoReturn:
-    raise TypeError("step returned None; it must return the new state")
-
-
-def point_to_extract(error: Exception, state: Any) -> None:
-    """Add the remedy to a stream's refusal of a state that is not in the form of a draw."""
-    if not (isinstance(state, Mapping | Number) or hasattr(state, "shape")):
-        remedy = (
-            f"The state, a {type(state).__name__}, was taken as the draw; if it is not one, "
-            'pass a function that makes it, such as extract=lambda state: {"beta": state[0]}'
-        )
-        error.args = (f"{str(error).rstrip('.')}. {remedy}",)
-
-
-# Loop over a sweep that numba has compiled, without coming back to Python for each.
-
-Function = Callable[[Any], Any]
-
-
-class CompiledSweeps:
-    """A compiled loop, for states and draws like those that it was made for."""
+    It serves states and draws like those that it was made for.
+    """
 
     def __init__(self, loop: Callable[..., Any], draw: Any) -> None:
         self._loop = loop
@@ -134,8 +119,8 @@ class CompiledSweeps:
 
     @classmethod
     def of(
-        cls, step: Function, extract: Function | None, state: Any, draw: Any
-    ) -> CompiledSweeps | None:
+        cls, step: _Function, extract: _Function | None, state: Any, draw: Any
+    ) -> _CompiledSweeps | None:
         """Compile the loop for a state that ``step`` has made and its draw, if that can be done."""
         if not (is_jitted(step) and (extract is None or is_jitted(extract))):
             return None

@@ -13,18 +13,21 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
-from bwald_stream._driving.run import Run, refuse_used
+from bwald_stream._driving.run import Run
 from bwald_stream._specification.likelihood import Choice, ModelTerms
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
-from .jax_chunks import ChunkedRun, as_chunks
-from .sites import Sites
-
-# Run a NumPyro ``MCMC`` in chunks, each going on from the last.
+from .jax import ChunkedRun, as_chunks
+from .validation import (
+    Sites,
+    refuse_used,
+)
 
 # NumPyro has no public way to hand an MCMC its draws.
 _RESULTS = ("_states", "_states_flat", "_last_state", "_set_collection_params")
+
+_NO_SITES = Sites("NumPyro", (), [], {}, ())
 
 
 def run_numpyro(
@@ -78,7 +81,7 @@ def run_numpyro(
         rely_on("numpyro", f"an MCMC's {name}", hasattr(mcmc, name))
     keywords = {k: v for k, v in run_options.items() if k not in ("extra_fields", "init_params")}
     warmup_key, sampling_key = jax.random.split(rng_key)
-    model = Model(mcmc.sampler, model_args, keywords, warmup_key, stream._likelihood_choices())
+    model = _Model(mcmc.sampler, model_args, keywords, warmup_key, stream._likelihood_choices())
     trial = model.trial_chunk()
 
     if (start := _known_start(jax, mcmc, stream)) is None:
@@ -163,12 +166,7 @@ def _stat_fields(state: Any) -> dict[str, str]:
     return {name: stem + name for name in names if getattr(holder, name, None) is not None}
 
 
-# What can be learnt from a NumPyro model without sampling it.
-
-_NO_SITES = Sites("NumPyro", (), [], {}, ())
-
-
-class Model:
+class _Model:
     """A kernel's model with its arguments. A kernel made from a potential has none.
 
     ``choices`` are the tests' `_likelihood_choices`.

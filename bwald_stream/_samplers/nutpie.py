@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk, Labels
-from bwald_stream._driving.run import (
-    Run,
+from bwald_stream._driving.run import Run
+from bwald_stream._stream.base import BaseStream, Outcome
+from bwald_stream._support.arguments import rely_on, require
+
+from .validation import (
     chain_count,
+    refuse_centred_intercept,
     refuse_options,
     refuse_oversized,
     refuse_used,
 )
-from bwald_stream._stream.base import BaseStream, Outcome
-from bwald_stream._support.arguments import rely_on, require
-
-from .bambi import refuse_centred_intercept
 
 _REFUSED = {
     "draws": "use max_draws",

@@ -13,25 +13,24 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk, Labels
-from bwald_stream._driving.run import (
-    Lockstep,
-    Run,
-    chain_count,
-    no_room,
-    refuse_options,
-    refuse_oversized,
-    refuse_used,
-)
+from bwald_stream._driving.run import Lockstep, Run
 from bwald_stream._specification.likelihood import Choice, ModelTerms
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require, whole_number
 
-from .bambi import refuse_centred_intercept
-from .sites import Sites
-
-# Run PyMC's own samplers, through the callback of ``pm.sample``.
+from .validation import (
+    Sites,
+    chain_count,
+    no_room,
+    refuse_centred_intercept,
+    refuse_options,
+    refuse_oversized,
+    refuse_used,
+)
 
 _REFUSED = {"draws": "use max_draws", "trace": "the draws are read from PyMC's default trace"}
+
+_LABELLING = ("coords", "dims", "include_transformed")
 
 
 def run_pymc(
@@ -80,11 +79,11 @@ def run_pymc(
     _refuse_deaf_samplers(pm, sample_options)
     refuse_used(stream)
     model = pm.modelcontext(sample_options.get("model"))
-    chosen_sites(stream, model, model.named_vars)  # a doubt is refused before any compiling
+    _chosen_sites(stream, model, model.named_vars)  # a doubt is refused before any compiling
     chains = chain_count(sample_options)
     # PyMC writes to the column of warnings at once. The rest it merely reserves, or fails to.
     refuse_oversized("PyMC", run.cap, [], filled=chains)
-    follower = TraceFollower(run, chains)
+    follower = _TraceFollower(run, chains)
     own_callback = sample_options.get("callback")
     entered = contextlib.ExitStack()
 
@@ -140,7 +139,7 @@ def pymc_callback(stream: BaseStream[object], *, chains: int) -> Callable[[Any, 
     """
     pace = Lockstep(stream)
     refuse_used(stream)
-    return TraceFollower(pace, whole_number("chains", chains, minimum=1))
+    return _TraceFollower(pace, whole_number("chains", chains, minimum=1))
 
 
 def _refuse_deaf_samplers(pm: Any, options: dict[str, Any]) -> None:
@@ -160,12 +159,7 @@ def _refuse_deaf_samplers(pm: Any, options: dict[str, Any]) -> None:
             )
 
 
-# Read PyMC's traces as they fill, and keep its chains level.
-
-_LABELLING = ("coords", "dims", "include_transformed")
-
-
-class TraceFollower:
+class _TraceFollower:
     """The callback of one ``pm.sample``. It reads traces, as ``draw.point`` is transformed."""
 
     def __init__(self, pace: Lockstep, chains: int) -> None:
@@ -227,7 +221,7 @@ class TraceFollower:
 
         stream, draw = self._pace.stream, self._variables(trace, slice(1))
         stats = {}
-        if terms := model_terms(stream, trace.model, draw):
+        if terms := _model_terms(stream, trace.model, draw):
             self._shared_stats["log_likelihood"] = terms
             # As numbers, since the model's own terms are right for a centred intercept too.
             point = {name: values[0] for name, values in draw.items()}
@@ -303,10 +297,10 @@ def _variables_of(function: str) -> Mapping[str, Any]:
     return {}
 
 
-# Take each observation's log-likelihood from a PyMC model.
+# Each observation's log-likelihood, from the model.
 
 
-def chosen_sites(
+def _chosen_sites(
     stream: BaseStream[object], model: Any, recorded: Collection[str]
 ) -> dict[Choice, list[str]]:
     """Say which sites each test needs, or refuse. ``recorded`` names the variables of a draw."""
@@ -330,8 +324,8 @@ def chosen_sites(
     return chosen
 
 
-def model_terms(stream: BaseStream[object], model: Any, recorded: Collection[str]) -> ModelTerms:
-    chosen = chosen_sites(stream, model, recorded)
+def _model_terms(stream: BaseStream[object], model: Any, recorded: Collection[str]) -> ModelTerms:
+    chosen = _chosen_sites(stream, model, recorded)
     return ModelTerms({choice: _compiled(model, names) for choice, names in chosen.items()})
 
 
@@ -343,8 +337,8 @@ def _compiled(model: Any, names: list[str]) -> Callable[[Mapping[str, Any]], Any
     data = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
     densities = pm.logprob.conditional_logp(inputs | data)
     named = [model.named_vars[name] for name in names]
-    given = pm.logprob.utils.replace_rvs_by_values(named, rvs_to_values=inputs | data)
-    parts = (densities[data[v]] if v in data else own for v, own in zip(named, given, strict=True))
+    replaced = pm.logprob.utils.replace_rvs_by_values(named, rvs_to_values=inputs | data)
+    parts = [densities[data[v]] if v in data else t for v, t in zip(named, replaced, strict=True)]
     terms = pytensor.tensor.concatenate([part.ravel() for part in parts])
     compiled = model.compile_fn(
         terms, inputs=list(inputs.values()), point_fn=False, on_unused_input="ignore"

@@ -108,7 +108,7 @@ def test_dead_points_are_refused(tmp_path, monkeypatch):
     table = np.column_stack([points, logl, logl - 1])
     np.savetxt(tmp_path / "run_dead-birth.txt", table)
     monkeypatch.setattr("bwald_stream._io.source.CHUNK_BYTES", 3000)
-    monkeypatch.setattr("bwald_stream._io.table._SMALL_BYTES", 0)
+    monkeypatch.setattr("bwald_stream._io.readers.table._SMALL_BYTES", 0)
     for test in (
         lambda: bw.wald_test(table, "x[0] = 0"),
         lambda: bw.wald_test([table, table], "x[0] = 0"),

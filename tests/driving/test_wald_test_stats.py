@@ -7,8 +7,8 @@ import pytest
 
 import bwald_stream as bw
 from bwald_stream._draws.containers import finished_chunks
-from bwald_stream._driving.finished import directions_for
-from bwald_stream._io.files import read_file
+from bwald_stream._driving.finished import read_options
+from bwald_stream._io.readers.detect import read_file
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import Source
 from chain_files import ADAPTATION, assert_used, stan_head, write
@@ -68,7 +68,7 @@ def test_arviz_data_in_memory_and_in_a_file(tree, tmp_path):
 def test_statistics_follow_a_posterior_that_was_thinned(tree):
     tree["posterior"] = tree["posterior"].isel(draw=slice(100, None, 2))
     stream = bw.WaldStream("mu = 0")
-    _, second = finished_chunks(tree, directions_for(stream, None))
+    _, second = finished_chunks(tree, read_options(stream, None))
     np.testing.assert_array_equal(second.stats["lp"], TERMS[1, 100::2].sum(axis=1))
     np.testing.assert_array_equal(second.stats["diverging"], DIVERGING[1, 100::2])
 
@@ -106,7 +106,7 @@ def test_emcees_log_density(tmp_path):
     sampler.run_mcmc(RNG.normal(size=(4, 1)), 10)
     stream = bw.WaldStream("x = 0")
     for (chunk,) in (
-        finished_chunks(sampler, directions_for(stream, None)),
+        finished_chunks(sampler, read_options(stream, None)),
         read_file(Source.finished(str(tmp_path / "run.h5")), Request(stream)),
     ):
         np.testing.assert_allclose(chunk.stats["lp"], -0.5 * chunk.values[..., 0] ** 2)

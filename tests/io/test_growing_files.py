@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bwald_stream as bw
+from bwald_stream._io.readers.detect import read_text
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import Source, follow
-from bwald_stream._io.text import read_text
 from chain_files import ADAPTATION, NULL, make_draws, rows, stan_head, stan_rows, write
 
 DRAWS = make_draws(50)

@@ -6,8 +6,8 @@ import pytest
 
 import bwald_stream as bw
 from bwald_stream._draws.containers import finished_chunks
-from bwald_stream._driving.finished import directions_for
-from bwald_stream._io.files import read_file
+from bwald_stream._driving.finished import read_options
+from bwald_stream._io.readers.detect import read_file
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import Source
 from chain_files import NULL, assert_used, make_draws
@@ -67,7 +67,7 @@ def test_a_frame_and_a_file_become_the_same_chunks(tmp_path):
         listed = {name: array.tolist() for name, array in arrays.items()}
         return chunk.chain, chunk.layout, chunk.names, chunk.skipped, listed
 
-    from_frame = list(map(described, finished_chunks(table, directions_for(stream, None))))
+    from_frame = list(map(described, finished_chunks(table, read_options(stream, None))))
     from_file = read_file(Source.finished(str(tmp_path / "table")), Request(stream))
     assert list(map(described, from_file)) == from_frame
     chain, _, _, skipped, arrays = from_frame[1]
@@ -283,7 +283,7 @@ REARRANGED = {
 @pytest.mark.parametrize("rearrange", REARRANGED.values(), ids=REARRANGED)
 def test_a_file_read_in_stretches_gives_what_it_gives_whole(tmp_path, monkeypatch, rearrange):
     monkeypatch.setattr("bwald_stream._io.source.CHUNK_BYTES", 1500)
-    monkeypatch.setattr("bwald_stream._io.table._SMALL_BYTES", 0)
+    monkeypatch.setattr("bwald_stream._io.readers.table._SMALL_BYTES", 0)
     rearrange(TABLE).to_csv(tmp_path / "table", index=False)
     assert_chains(bw.feed_files(tmp_path / "table", bw.WaldStream(NULL)))
     TABLE.drop(columns="chain").to_csv(tmp_path / "table", index=False)

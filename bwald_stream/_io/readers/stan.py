@@ -10,12 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from bwald_stream._draws.tables import Round, Table
-
-from .cells import Cells
-from .lines import NO_LINES, Blocks, Line, leave_out
-from .request import Request
-from .schema import Schema
-from .source import Source
+from bwald_stream._io.cells import Cells
+from bwald_stream._io.lines import NO_LINES, Blocks, Line, leave_out
+from bwald_stream._io.request import Request
+from bwald_stream._io.schema import Schema
+from bwald_stream._io.source import Source
 
 END_OF_WARM_UP = "Adaptation terminated"
 
@@ -66,10 +65,10 @@ def read_stan(
     if _is_diagnostic_file(names):
         raise source.error("this is Stan's diagnostic file, whose values are unconstrained")
     request.refuse_columns(source, "a Stan CSV")
-    if request.directions.layout == "ensemble":
+    if request.options.layout == "ensemble":
         raise source.error("a Stan CSV is one chain, whatever --layout says")
     cells = Cells(source, schema, names)
-    table = Table(cells.of(NO_LINES), replace(request.directions, is_stan=True))
+    table = Table(cells.of(NO_LINES), replace(request.options, is_stan=True))
     request.introduce(source, table.columns.parameters, spellings=table.spellings)
     warm_up, has_draws = _warm_up_rows(settings, names), False
     for block in blocks:

@@ -1,4 +1,4 @@
-"""Tell the text formats apart by their first lines."""
+"""Choose a file's reader: a binary one by its first bytes, and a text one by its first lines."""
 
 from __future__ import annotations
 
@@ -6,19 +6,55 @@ import itertools
 import math
 from collections.abc import Generator, Iterable, Iterator
 
+from bwald_stream._draws.chunk import Chunk
 from bwald_stream._draws.tables import Round
+from bwald_stream._io.lines import (
+    ZIP_SIGNATURE,
+    Block,
+    Blocks,
+    Line,
+    is_utf8,
+    read_blocks,
+    zip_members,
+)
+from bwald_stream._io.request import Request
+from bwald_stream._io.schema import SAMPLE_ROWS, Schema, infer_schema
+from bwald_stream._io.source import Head, Source
 
-from . import stan
+from . import arrays, frames, hdf5, stan
 from .coda import find_index, has_chain_shape, has_index_shape, read_coda, refuse_without_index
-from .lines import Block, Blocks, Line, is_utf8, read_blocks
-from .request import Request
-from .schema import SAMPLE_ROWS, Schema, infer_schema
-from .source import Source
 from .table import read_table
 
+# Each format's test and its reader, which most simply loads the file and hands what it holds to
+# `Request.chunks_of`. Whatever passes no test is text.
+_FORMATS = (
+    (hdf5.is_hdf5, hdf5.read_hdf5),
+    (arrays.is_matlab, arrays.read_matlab),
+    (arrays.is_numpy, arrays.read_numpy),
+    (frames.is_parquet, frames.read_parquet),
+    (frames.is_posteriordb, frames.read_posteriordb),
+    (frames.is_stata, frames.read_stata),
+)
+
+_HEAD_BYTES = 256
 _CODE_PAGE_HINT = "The file is not UTF-8, and was read as Windows-1252; --encoding sets another."
 _SAMPLE_CHARACTERS = 1 << 22
 _MOST_COMMENTS, _MOST_COMMENT_CHARACTERS = 100_000, 1 << 25
+
+
+def read_file(source: Source, request: Request) -> Iterator[Chunk]:
+    """Yield the chunks of a finished file. A lone chain is called ``""``."""
+    with source.blamed():
+        if source.is_regular:  # a look would drain a pipe
+            with source.open() as file:
+                start = file.read(_HEAD_BYTES)
+            members = zip_members(source) if start.startswith(ZIP_SIGNATURE) else []
+            for is_of_format, read in _FORMATS:
+                if is_of_format(Head(source, start, members)):
+                    yield from read(source, request)
+                    return
+        for chunks in read_text(source, request):
+            yield from chunks or ()
 
 
 def read_text(source: Source, request: Request) -> Iterator[Round | None]:
@@ -27,7 +63,7 @@ def read_text(source: Source, request: Request) -> Iterator[Round | None]:
     None means that a growing file has no more draws yet.
     """
     blocks = read_blocks(source, request.encoding)
-    head = _Head(source)
+    head = _FirstLines(source)
     yield from head.gather(blocks)
     if not head.rows:
         raise source.error("there are no draws, only comments" if head.comments else "it is empty")
@@ -36,7 +72,7 @@ def read_text(source: Source, request: Request) -> Iterator[Round | None]:
             "this is a CODA index; give the chain files, and it is found beside them"
         )
     schema = head.stan_schema or infer_schema(
-        source, head.rows, head.comments, request.directions.named
+        source, head.rows, head.comments, request.options.named
     )
     body = _after(schema.last_header_line, itertools.chain(head.blocks, blocks))
     if head.settings is not None:
@@ -46,13 +82,13 @@ def read_text(source: Source, request: Request) -> Iterator[Round | None]:
         if index := source.path and find_index(source.path):
             yield from read_coda(source, index, schema, body, request)
             return
-        if request.given_names is None:
+        if request.options.names is None:
             refuse_without_index(source, schema)
     hints = [] if all(is_utf8(block.rows) for block in head.blocks) else [_CODE_PAGE_HINT]
     yield from read_table(source, schema, body, request, hints, len(head.blocks))
 
 
-class _Head:
+class _FirstLines:
     """Enough of a file's start to know its format."""
 
     def __init__(self, source: Source) -> None:

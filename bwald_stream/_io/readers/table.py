@@ -1,4 +1,7 @@
-"""Plain tables, GetDist's and Cobaya's among them."""
+"""Plain tables, GetDist's and Cobaya's among them.
+
+What their columns are for is decided in `_draws`, as it is for frames.
+"""
 
 from __future__ import annotations
 
@@ -14,27 +17,29 @@ import numpy as np
 from bwald_stream._draws.columns import Findings, ReadOptions
 from bwald_stream._draws.screens import tempered_complaint
 from bwald_stream._draws.tables import DisorderError, Round, Table, looks_long, whole_table
+from bwald_stream._io.cells import Cells, TextRows
+from bwald_stream._io.lines import Block, Blocks, joined, leave_out, read_rows, uncompressed_name
+from bwald_stream._io.request import Request, RereadError
+from bwald_stream._io.schema import WHITESPACE, Schema
+from bwald_stream._io.source import Source
 
-from .cells import Cells, TextRows
-from .lines import Block, Blocks, joined, leave_out, read_rows, uncompressed_name
-from .request import Request, RereadError
-from .schema import WHITESPACE, Schema
-from .source import Source
 from .stan import END_OF_WARM_UP
-
-# Plain tables. What their columns are for is decided in `_draws`, as it is for frames.
 
 _SUMMARY = re.compile(r"(?:mean|average|median|sum|total|sd|std|stdev|min|max|count)[.:]?", re.I)
 _LONGEST_SUMMARY = 16  # rows
 # A file of this size is read at once. A larger one is too, if its start must be rearranged.
 _SMALL_BYTES, _MOST_BYTES_AT_ONCE = 1 << 22, 1 << 29
 
+# Cobaya writes this file itself, in one style, so a pattern spares its users a YAML library.
+_SAMPLER = re.compile(r"^sampler:\n(?:[ \t].*\n|\n)*", re.MULTILINE)
+_TEMPERATURE = re.compile(r"^ +temperature: *([0-9]+\.?[0-9]*)", re.MULTILINE)
+
 
 def read_table(
     source: Source, schema: Schema, blocks: Blocks, request: Request, hints: list[str], seen: int
 ) -> Iterator[Round | None]:
     """Yield a table's chunks. The first ``seen`` blocks can be had without waiting."""
-    refuse_tempered_run(source)
+    _refuse_tempered_run(source)
     cells = Cells(source, schema, schema.names or _name_columns(source, schema, request))
     held = list(_checked(cells, itertools.islice(blocks, seen), has_rows=False))
     rest = _checked(cells, blocks, has_rows=bool(held))
@@ -53,7 +58,7 @@ def read_table(
         first = cells.of(joined(list(filter(None, held))))
     held.clear()
     table, rounds = started or whole_table(first, _afresh(request))
-    _introduce(source, cells, table, request, hints)
+    _check_columns(source, cells, table, request, hints)
     has_draws = yield from _any(rounds)
     for block in rest:
         if block is None:
@@ -75,13 +80,13 @@ def read_table(
 
 def _afresh(request: Request) -> ReadOptions:
     """Leave no verdict on a file's start standing, should the file then be read whole."""
-    return replace(request.directions, findings=Findings())
+    return replace(request.options, findings=Findings())
 
 
 def _start(
     source: Source, first: TextRows, request: Request
 ) -> tuple[Table, Iterator[Round]] | None:
-    """Begin to read a table stretch by stretch, or return None if all its rows are needed."""
+    """Begin to read a table block by block, or return None if all its rows are needed."""
     table = Table(first, _afresh(request))
     try:
         if not (table.is_ensemble or looks_long(table.columns)):
@@ -139,13 +144,13 @@ def _refuse_summary(cells: Cells, last: Block) -> None:
             raise cells.source.error(f"the row {labels[owner]!r} is a summary, not a draw", number)
 
 
-def _introduce(
+def _check_columns(
     source: Source, cells: Cells, table: Table, request: Request, hints: list[str]
 ) -> None:
     columns, schema, hints = table.columns, cells.schema, list(hints)
     if schema.names is None:
         if not columns.weight and cells.names[0] in columns.parameters:
-            question_first_column(source, schema, cells.names[0], request)
+            _check_first_column(source, schema, cells.names[0], request)
         hints.append("The file has no header; --names can name its columns.")
     elif schema.last_header_line > 1:
         hints.append(f"The header was taken from line {schema.last_header_line}.")
@@ -155,7 +160,7 @@ def _introduce(
 
 
 def _name_columns(source: Source, schema: Schema, request: Request) -> list[str]:
-    if names := getdist_names(source, schema.width, request):
+    if names := _getdist_names(source, schema.width, request):
         return names
     row_names = [""] * schema.has_row_names
     return row_names + request.names_for(source, schema.width - len(row_names))
@@ -163,12 +168,8 @@ def _name_columns(source: Source, schema: Schema, request: Request) -> list[str]
 
 # The chains of Cobaya and GetDist, and the files beside them that say what they hold.
 
-# Cobaya writes this file itself, in one style, so a pattern spares its users a YAML library.
-_SAMPLER = re.compile(r"^sampler:\n(?:[ \t].*\n|\n)*", re.MULTILINE)
-_TEMPERATURE = re.compile(r"^ +temperature: *([0-9]+\.?[0-9]*)", re.MULTILINE)
 
-
-def refuse_tempered_run(source: Source) -> None:
+def _refuse_tempered_run(source: Source) -> None:
     if path := _beside(source, ".updated.yaml") or _beside(source, ".input.yaml"):
         sampler = _SAMPLER.search(path.read_text("utf-8", "replace") + "\n")
         setting = sampler and _TEMPERATURE.search(sampler[0])
@@ -176,7 +177,7 @@ def refuse_tempered_run(source: Source) -> None:
             raise source.error(tempered_complaint(path.name, setting[1]))
 
 
-def getdist_names(source: Source, width: int, request: Request) -> list[str] | None:
+def _getdist_names(source: Source, width: int, request: Request) -> list[str] | None:
     """Name the columns from the ``.paramnames`` file beside a GetDist chain, if there is one."""
     if (path := _beside(source, ".paramnames")) is None:
         return None
@@ -188,10 +189,10 @@ def getdist_names(source: Source, width: int, request: Request) -> list[str] | N
     return names
 
 
-def question_first_column(source: Source, schema: Schema, name: str, request: Request) -> None:
+def _check_first_column(source: Source, schema: Schema, name: str, request: Request) -> None:
     """Speak up where the first column of a file without a header could be GetDist's weights."""
     is_getdist_shape = schema.delimiter in (WHITESPACE, "\t") and schema.width >= 3
-    if not is_getdist_shape or schema.has_row_names or request.directions.weights != "auto":
+    if not is_getdist_shape or schema.has_row_names or request.options.weights != "auto":
         return
     try:
         values = np.array([cells[0] for cells in schema.sample], dtype=np.float64)
@@ -205,7 +206,7 @@ def question_first_column(source: Source, schema: Schema, name: str, request: Re
             raise source.error(
                 f"the first column may hold weights, as in GetDist's files; {remedy}"
             )
-    elif request.given_names is None:
+    elif request.options.names is None:
         source.note(f"the first column was not read as weights, but may hold them; {remedy}")
 
 

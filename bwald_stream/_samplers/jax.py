@@ -1,4 +1,4 @@
-"""Run a sampler written in JAX, in compiled chunks of one length."""
+"""Run a sampler written in JAX, NumPyro's or BlackJAX's, in compiled chunks of one length."""
 
 from __future__ import annotations
 

@@ -8,24 +8,22 @@ from typing import Any, BinaryIO
 
 from bwald_stream._draws.chunk import Chunk, Labels, Layout
 from bwald_stream._draws.datasets import dataset_chunks
+from bwald_stream._io.lines import HDF5_SIGNATURE, NETCDF3_SIGNATURES
+from bwald_stream._io.request import NUMBERS_IN_CHUNK, Request
+from bwald_stream._io.source import Head, Source
 from bwald_stream._support.arguments import require
 
-from .lines import HDF5_SIGNATURE, NETCDF3_SIGNATURES
-from .request import NUMBERS_IN_CHUNK, Request
-from .source import Head, Source
 
-# Open HDF5 and netCDF files, tell emcee's from ArviZ's, and pick the group to read.
-
-
-def recognises(head: Head) -> bool:
+def is_hdf5(head: Head) -> bool:
+    """Recognise HDF5, which netCDF 4 is too, and netCDF 3."""
     return head.start.startswith((HDF5_SIGNATURE, *NETCDF3_SIGNATURES))
 
 
-def read(source: Source, request: Request) -> Iterator[Chunk]:
+def read_hdf5(source: Source, request: Request) -> Iterator[Chunk]:
     # Given a path, HDF5 would take a lock, and that crashes a sampler that is still writing.
     with source.open() as file:
         if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
-            yield from read_netcdf(source, file, request, None, ())
+            yield from _read_netcdf(source, file, request, None, ())
             return
         h5py = require("h5py", "files")
         with source.reporting_damage():
@@ -36,14 +34,16 @@ def read(source: Source, request: Request) -> Iterator[Chunk]:
                 root.visit(names.append)
                 groups = {name: root[name] for name in names if isinstance(root[name], h5py.Group)}
             name = _choose(source, groups, request.group)
-            if is_run(groups[name]):
-                yield from read_run(source, groups[name], request)
+            if _is_emcee_run(groups[name]):
+                yield from _read_emcee_run(source, groups[name], request)
                 return
-        yield from read_netcdf(source, file, request, name, groups)
+        yield from _read_netcdf(source, file, request, name, groups)
 
 
 def _choose(source: Source, groups: dict[str, Any], wanted: str | None) -> str:
-    usable = [n for n, group in groups.items() if is_run(group) or {"chain", "draw"} <= set(group)]
+    usable = [
+        n for n, group in groups.items() if _is_emcee_run(group) or {"chain", "draw"} <= set(group)
+    ]
     listing = ", ".join(map(repr, usable))
     if wanted is not None and (name := wanted.strip("/") or "/") in usable:
         return name
@@ -53,23 +53,20 @@ def _choose(source: Source, groups: dict[str, Any], wanted: str | None) -> str:
         raise source.error(f"it has no draws in a group {wanted!r}, only in {listing}")
     if "posterior" in usable:
         return "posterior"
-    if usable == ["/"] or (len(usable) == 1 and is_run(groups[usable[0]])):
+    if usable == ["/"] or (len(usable) == 1 and _is_emcee_run(groups[usable[0]])):
         return usable[0]
-    lack = "several runs" if is_run(groups[usable[0]]) else "no posterior group"
+    lack = "several runs" if _is_emcee_run(groups[usable[0]]) else "no posterior group"
     raise source.error(f"it has {lack}; --group chooses among {listing}")
 
 
-# The HDF5 files of emcee's ``HDFBackend``.
-
-
-def is_run(group: Any) -> bool:
+def _is_emcee_run(group: Any) -> bool:
     return {"iteration", "nwalkers"} <= set(group.attrs) and "chain" in group
 
 
-def read_run(source: Source, run: Any, request: Request) -> Iterator[Chunk]:
+def _read_emcee_run(source: Source, run: Any, request: Request) -> Iterator[Chunk]:
     """Yield an h5py group as one ensemble."""
     request.refuse_columns(source, "an emcee file")
-    if request.directions.layout not in (None, "ensemble"):
+    if request.options.layout not in (None, "ensemble"):
         raise source.error("an emcee file is one ensemble, whatever --layout says")
     chain, steps = run["chain"], int(run.attrs["iteration"])  # rows past it are zeros
     if chain.ndim != 3 or steps > len(chain):
@@ -86,10 +83,7 @@ def read_run(source: Source, run: Any, request: Request) -> Iterator[Chunk]:
         yield Chunk(chain[own], Layout.STEPS_OF_WALKERS, "", stats)
 
 
-# The netCDF files of ArviZ.
-
-
-def read_netcdf(
+def _read_netcdf(
     source: Source, file: BinaryIO, request: Request, group: str | None, groups: Collection[str]
 ) -> Iterator[Chunk]:
     """Yield each chain of ``group``, which is None in netCDF 3. Only what is needed is loaded."""
@@ -116,7 +110,7 @@ def read_netcdf(
             )
         if not dataset.sizes["chain"] or not dataset.sizes["draw"]:
             raise source.error("there are no draws")
-        for number, chunk in enumerate(dataset_chunks(dataset, beside, request.directions)):
+        for number, chunk in enumerate(dataset_chunks(dataset, beside, request.options)):
             if not number:
                 request.introduce(source, list(labels.places), spellings=chunk.names)
             yield chunk

@@ -15,29 +15,44 @@ import numpy as np
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._draws.rows import RowDraws, Rows
 from bwald_stream._draws.tables import Round
+from bwald_stream._io.cells import Cells
+from bwald_stream._io.lines import ENDINGS, Blocks, Line, read_blocks, read_rows, uncompressed_name
+from bwald_stream._io.request import NUMBERS_IN_CHUNK, Request
+from bwald_stream._io.schema import SAMPLE_ROWS, WHITESPACE, Schema, is_integer
+from bwald_stream._io.source import Source
 from bwald_stream._support.jit import Floats, Integers
-
-from .cells import Cells
-from .lines import ENDINGS, Blocks, Line, read_blocks, read_rows, uncompressed_name
-from .request import NUMBERS_IN_CHUNK, Request
-from .schema import SAMPLE_ROWS, WHITESPACE, Schema, is_integer
-from .source import Source
-
-# Recognise CODA, from JAGS and BUGS, and find the index that says where each variable is.
 
 _ENTRY = re.compile(r"""\s*"?([^\W\d][^"]*?)"?[\s,;]+([0-9]+)[\s,;]+([0-9]+)[\s,;]*""")
 
+_ITERATION = "the iteration"
+_ROW_BYTES = 16
+_FEWEST_DRAWS_IN_CHUNK = 1 << 12
 
-class Span(NamedTuple):
-    """A variable's rows in the chain file, counted from 0."""
 
-    name: str
-    start: int
-    stop: int
-
-    @property
-    def length(self) -> int:
-        return self.stop - self.start
+def read_coda(
+    source: Source, index: Path, schema: Schema, blocks: Blocks, request: Request
+) -> Iterator[Round]:
+    """Yield the draws, once the whole file has been read."""
+    if source.is_growing:
+        raise source.error("a CODA file lists one variable after another, so it cannot be watched")
+    request.refuse_columns(source, "a CODA file")
+    spans = _read_index(Source.finished(str(index)), request.encoding)
+    names = [span.name for span in spans]
+    request.introduce(source, list(dict.fromkeys(names)), [f"The index is {index}."])
+    named = set(request.options.named(names))
+    for name, count in Counter(names).items():
+        if count > 1 and (name in named or not named):
+            raise source.error(f"{count} variables are called {name!r}")
+    leader = next((span for span in spans if span.name in named), spans[0])
+    # A draw's values lie far apart, so they wait on disk rather than in memory.
+    with tempfile.TemporaryFile() as file:
+        spool = _Spool(source, index, file, spans, leader)
+        spool.fill(schema, blocks)
+        shapes = dict.fromkeys(names, ())
+        size = max(NUMBERS_IN_CHUNK // len(named or names), _FEWEST_DRAWS_IN_CHUNK)
+        for start in range(0, leader.length, size):
+            rows = _CodaRows(spool, start, min(size, leader.length - start))
+            yield [Chunk(RowDraws(rows, None, shapes, shapes), chain="")]
 
 
 def has_chain_shape(schema: Schema) -> bool:
@@ -96,15 +111,27 @@ def refuse_without_index(source: Source, schema: Schema) -> None:
         )
 
 
-def _span(text: str) -> Span | None:
+class _Span(NamedTuple):
+    """A variable's rows in the chain file, counted from 0."""
+
+    name: str
+    start: int
+    stop: int
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
+def _span(text: str) -> _Span | None:
     match = _ENTRY.fullmatch(text)
     if match is None or not 0 < int(match[2]) <= int(match[3]):
         return None
-    return Span(match[1], int(match[2]) - 1, int(match[3]))
+    return _Span(match[1], int(match[2]) - 1, int(match[3]))
 
 
-def read_index(index: Source, encoding: str | None) -> list[Span]:
-    spans: list[Span] = []
+def _read_index(index: Source, encoding: str | None) -> list[_Span]:
+    spans: list[_Span] = []
     for number, text in read_rows(index, encoding):
         if (span := _span(text)) is None:
             raise index.error("expected a CODA index's name, first row and last row", number)
@@ -118,39 +145,6 @@ def read_index(index: Source, encoding: str | None) -> list[Span]:
     return spans
 
 
-# Read a CODA chain, which lists one variable after another.
-
-_ITERATION = "the iteration"
-_ROW_BYTES = 16
-_FEWEST_DRAWS_IN_CHUNK = 1 << 12
-
-
-def read_coda(
-    source: Source, index: Path, schema: Schema, blocks: Blocks, request: Request
-) -> Iterator[Round]:
-    """Yield the draws, once the whole file has been read."""
-    if source.is_growing:
-        raise source.error("a CODA file lists one variable after another, so it cannot be watched")
-    request.refuse_columns(source, "a CODA file")
-    spans = read_index(Source.finished(str(index)), request.encoding)
-    names = [span.name for span in spans]
-    request.introduce(source, list(dict.fromkeys(names)), [f"The index is {index}."])
-    named = set(request.directions.named(names))
-    for name, count in Counter(names).items():
-        if count > 1 and (name in named or not named):
-            raise source.error(f"{count} variables are called {name!r}")
-    leader = next((span for span in spans if span.name in named), spans[0])
-    # A draw's values lie far apart, so they wait on disk rather than in memory.
-    with tempfile.TemporaryFile() as file:
-        spool = _Spool(source, index, file, spans, leader)
-        spool.fill(schema, blocks)
-        shapes = dict.fromkeys(names, ())
-        size = max(NUMBERS_IN_CHUNK // len(named or names), _FEWEST_DRAWS_IN_CHUNK)
-        for start in range(0, leader.length, size):
-            rows = _CodaRows(spool, start, min(size, leader.length - start))
-            yield [Chunk(RowDraws(rows, None, shapes, shapes), chain="")]
-
-
 class _Spool:
     """Every row's iteration and value, on disk. The draws are at the iterations of ``leader``.
 
@@ -161,7 +155,7 @@ class _Spool:
     """
 
     def __init__(
-        self, source: Source, index: Path, file: IO[bytes], spans: list[Span], leader: Span
+        self, source: Source, index: Path, file: IO[bytes], spans: list[_Span], leader: _Span
     ) -> None:
         self.source, self.index, self.leader = source, index, leader
         self.spans = {span.name: span for span in spans}
@@ -195,7 +189,7 @@ class _Spool:
                 f"it has {seen:,} rows, but its index {self.index} lists {expected:,}"
             )
 
-    def read(self, span: Span, start: int, count: int) -> Floats:
+    def read(self, span: _Span, start: int, count: int) -> Floats:
         self._file.seek((span.start + start) * _ROW_BYTES)
         return np.frombuffer(self._file.read(count * _ROW_BYTES)).reshape(count, 2)
 

@@ -1,0 +1,1 @@
+"""A reader for each format. `detect` decides which of them reads a file."""
