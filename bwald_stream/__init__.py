@@ -9,7 +9,8 @@ from ._driving.finished import wald_test
 from ._driving.monitor import Monitor
 from ._hypothesis.hypothesis import Hypothesis
 from ._io.files import feed_files
-from ._results.result import Estimate, WaldGroupResult, WaldResult
+from ._results.record import Estimate
+from ._results.result import WaldGroupResult, WaldResult
 from ._samplers.blackjax import run_blackjax
 from ._samplers.dask import run_dask
 from ._samplers.emcee import run_emcee

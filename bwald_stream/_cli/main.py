@@ -16,12 +16,12 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from bwald_stream._driving.finished import END_OF_DRAWS
+from bwald_stream._driving.finished import END_OF_DRAWS, distinct_labels
 from bwald_stream._io.clusters import read_clusters
 from bwald_stream._io.files import feed_all, feed_files, measure_share
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import STANDARD_INPUT
-from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, panels
+from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, run_axes
 from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
@@ -39,7 +39,8 @@ def print_results(results: Sequence[WaldResult], *, as_json: bool) -> None:
     if as_json:
         text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
     elif len(results) > 1:
-        text = repr(WaldGroupResult(zip(_labels(results), results, strict=True)))
+        labels = distinct_labels(result.hypothesis for result in results)
+        text = repr(WaldGroupResult(zip(labels, results, strict=True)))
     else:
         text = repr(results[0])
     print(text, flush=True)
@@ -68,18 +69,10 @@ def save_plot(streams: Sequence[WaldStream], path: Path) -> None:
     )
     rows = figure.subfigures(len(streams), 2, squeeze=False)
     for stream, (left, right) in zip(streams, rows, strict=True):
-        stream.plot(panels(left))
+        stream.plot(run_axes(left))
         if has_sample(result := stream.result()):
             result.plot(right)
     figure.savefig(path, dpi=150)
-
-
-def _labels(results: Sequence[WaldResult]) -> list[str]:
-    """Call each test by its hypothesis, unless two have the same."""
-    labels = [result.hypothesis for result in results]
-    return (
-        labels if len(set(labels)) == len(labels) else [f"test {n + 1}" for n in range(len(labels))]
-    )
 
 
 # ``--burn-in 30%``: measure the chains first, and then read them again.

@@ -1,1 +1,1 @@
-"""What every run shares: caps, one pace for several chains, signals and the ending."""
+"""What feeds a stream from start to end: finished draws, or a run with its caps and monitor."""

@@ -152,12 +152,17 @@ def read_options(stream: BaseStream[Any], layout: str | None) -> ReadOptions:
     )
 
 
+def distinct_labels(hypotheses: Iterable[_Null]) -> list[str]:
+    """Call each test by its hypothesis, or if two have the same, by its number."""
+    labels = list(map(str, hypotheses))
+    if len(set(labels)) == len(labels):
+        return labels
+    return [f"test {number}" for number in range(1, len(labels) + 1)]
+
+
 def _tests(hypothesis: Any, options: dict[str, Any]) -> BaseStream[Any]:
     if isinstance(hypothesis, list | tuple):
-        labels = list(map(str, hypothesis))
-        if len(set(labels)) < len(labels):
-            labels = [f"test {number}" for number in range(1, len(labels) + 1)]
-        hypothesis = dict(zip(labels, hypothesis, strict=True))
+        hypothesis = dict(zip(distinct_labels(hypothesis), hypothesis, strict=True))
     if not isinstance(hypothesis, Mapping):
         return WaldStream(hypothesis, **options)
     if not hypothesis:

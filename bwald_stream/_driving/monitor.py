@@ -1,4 +1,4 @@
-"""Show a run while it goes on."""
+"""Show a run while it goes on, from a thread of its own: in a terminal, a notebook or a log."""
 
 from __future__ import annotations
 
@@ -16,15 +16,19 @@ from typing import Any, Protocol, Self, TextIO
 from numba.core import event
 
 from bwald_stream._results.markup import as_html
-from bwald_stream._results.panels import Panel, Status, panels
+from bwald_stream._results.panels import Panel, Status, WaldStatus, panels
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
 from bwald_stream._support.formats import encodable, wrap
 
-# Show a test live, from a thread of its own.
-
 # Pausing this many times as long as a redraw took keeps its share of a run near 1%.
 _PAUSE_PER_WORK = 100
+_REDRAW_SECONDS = 0.4
+_LONGEST_SILENCE_SECONDS = 300.0
+_LONGEST_NAME = 28
+
+_PACKAGE = __name__.partition(".")[0]
+_LONGEST_GAP_SECONDS = 0.5  # kernels compile in bursts, and one notice serves for a burst
 
 
 class Monitor:
@@ -64,7 +68,7 @@ class Monitor:
         self._finished, self._drawing = threading.Event(), threading.Lock()
         self._statuses = self._read()
         self._compiler = CompileWatch(self._draw)
-        self._screen = choose(self._file)
+        self._screen = _screen_for(self._file)
         self._listening = contextlib.ExitStack()
         self._listening.enter_context(self._compiler.installed())
         self._thread = threading.Thread(target=self._watch, name="bwald_stream", daemon=True)
@@ -92,17 +96,18 @@ class Monitor:
             # The first redraw may import or compile, which says nothing about later ones.
             work = min(time.thread_time() - before, 2 * work + 0.004)
 
-    def _read(self) -> list[Status]:
+    def _read(self) -> list[Status[Any]]:
         fed, now = [stream._draws_fed() for stream in self._streams.values()], time.monotonic()
         if fed == self._fed_before:  # a sampler's tuning says nothing of its speed
             self._idle_until = now
-        statuses = []
+        statuses: list[Status[Any]] = []
         for number, (label, stream) in enumerate(self._streams.items()):
             result = stream.result()
             speed = (fed[number] - self._fed_before[number]) / max(now - self._idle_until, 1e-9)
             trace = [*stream.history["statistic"].tolist(), result.statistic]
             step = min(stream._steps_fed().values(), default=0) + (stream._offset() or 0)
-            statuses.append(Status(str(label), result, trace, speed, stream.stop is not None, step))
+            has_rule = stream.stop is not None
+            statuses.append(WaldStatus(str(label), result, speed, has_rule, step, trace=trace))
         return statuses
 
     def _draw(self, *, is_last: bool = False) -> None:
@@ -115,16 +120,11 @@ class Monitor:
             self._finished.set()
 
 
-# Notice when numba compiles this package's kernels, which makes a first run seem to hang.
-
-_PACKAGE = __name__.partition(".")[0]
-_LONGEST_GAP_SECONDS = 0.5  # kernels come in bursts, and one notice serves for a burst
-
-
 class CompileWatch(event.Listener):  # type: ignore[misc]
-    """Calls ``notify`` as a burst begins, from the thread that compiles.
+    """Notices when numba compiles this package's kernels, which makes a first run seem to hang.
 
-    That thread may hold the stream's lock, so no other could read the stream meanwhile.
+    It calls ``notify`` as a burst begins, from the thread that compiles. That thread may hold
+    the stream's lock, so no other could read the stream meanwhile.
     Loading a kernel from numba's cache raises no event.
     """
 
@@ -156,22 +156,17 @@ class CompileWatch(event.Listener):  # type: ignore[misc]
         return module.partition(".")[0] == _PACKAGE and os.getpid() == self._process
 
 
-# The three places where a monitor can appear: a terminal, a notebook and a log.
-
-_REDRAW_SECONDS = 0.4
-_LONGEST_SILENCE_SECONDS = 300.0
-_LONGEST_NAME = 28
-
-
 class Screen(Protocol):
+    """A place where a monitor can appear."""
+
     def pause(self, elapsed: float) -> float:
         """Return the seconds to wait before the next showing."""
 
-    def show(self, statuses: list[Status], elapsed: float) -> None: ...
+    def show(self, statuses: list[Status[Any]], elapsed: float) -> None: ...
     def close(self) -> None: ...
 
 
-def choose(file: TextIO | None) -> Screen:
+def _screen_for(file: TextIO | None) -> Screen:
     if file is None and _in_notebook():
         return Notebook()
     file = sys.stderr if file is None else file
@@ -191,7 +186,7 @@ class Log:
     def pause(self, elapsed: float) -> float:
         return min(max(0.5, elapsed / 2), _LONGEST_SILENCE_SECONDS)
 
-    def show(self, statuses: list[Status], elapsed: float) -> None:
+    def show(self, statuses: list[Status[Any]], elapsed: float) -> None:
         for status in statuses:
             line = f"[{elapsed:6.1f} s] {status.line()}".replace("±", "+/-")
             print(encodable(line, self._file), file=self._file, flush=True)
@@ -221,7 +216,7 @@ class Terminal:
     def pause(self, elapsed: float) -> float:
         return _REDRAW_SECONDS
 
-    def show(self, statuses: list[Status], elapsed: float) -> None:
+    def show(self, statuses: list[Status[Any]], elapsed: float) -> None:
         from rich.console import Group
 
         self._live.update(Group(*map(self._box, panels(statuses))), refresh=True)
@@ -265,7 +260,7 @@ class Notebook:
     def pause(self, elapsed: float) -> float:
         return _REDRAW_SECONDS
 
-    def show(self, statuses: list[Status], elapsed: float) -> None:
+    def show(self, statuses: list[Status[Any]], elapsed: float) -> None:
         parts = []
         for panel in panels(statuses):
             parts.append(as_html(panel.title, [panel.rows]))

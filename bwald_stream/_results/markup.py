@@ -1,4 +1,7 @@
-"""Tables of text, laid out for a terminal, a notebook, Markdown and LaTeX."""
+"""Tables of text, laid out for a terminal, a notebook, Markdown and LaTeX.
+
+In each of them a user's names stay text.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,42 @@ from typing import NamedTuple
 
 from bwald_stream._support.formats import printable, wrap
 
-# Tables of text, and their layout in a terminal and in a notebook.
-
 _WIDTH = 79
 _NARROWEST_NAMES = 20
 _GAP = "  "
 _LEFT = 'style="text-align: left; vertical-align: top"'
 _RIGHT = 'style="text-align: right; vertical-align: top; white-space: nowrap"'
+
+_LATEX_TEXT = {character: f"\\{character}" for character in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    # At the start of a row, the previous row's \\ would take these two for its own.
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+    "−": "$-$",
+}
+# The letters that LaTeX has names for. Its other Greek letters look like Latin ones.
+_GREEK = dict(
+    zip(
+        "αβγδεϵζηθϑικλμνξπρσςτυφϕχψωΓΔΘΛΞΠΣΥΦΨΩ",
+        "alpha beta gamma delta varepsilon epsilon zeta eta theta vartheta iota kappa lambda mu nu "  # noqa: SIM905
+        "xi pi rho sigma varsigma tau upsilon varphi phi chi psi omega Gamma Delta Theta Lambda Xi "
+        "Pi Sigma Upsilon Phi Psi Omega".split(),
+        strict=True,
+    )
+)
+_LATEX_TEXT |= {letter: f"$\\{name}$" for letter, name in _GREEK.items()}
+_LATEX_TEXT |= dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True))
+_SCRIPTS = {"<sub>": "textsubscript", "<super>": "textsuperscript"}
+_NUMBER = re.compile(r"((?:[<>] )?-?\d[\d.]*(?:e[-+]?\d+)?)")
 
 # A name and a value on each line.
 Rows = Sequence[tuple[str, str]]
@@ -52,27 +84,6 @@ def as_text(title: str, parts: Sequence[Rows | Table]) -> str:
     return "\n".join([title, rule, *(line for block in blocks for line in (*block, rule))])
 
 
-def as_html(title: str, parts: Sequence[Rows | Table]) -> str:
-    """Make a table of each part. The first has the title."""
-    bodies = [_table_html(p) if isinstance(p, Table) else _rows_html(p) for p in parts]
-    caption = 'style="caption-side: top; text-align: left; font-weight: bold; white-space: nowrap"'
-    bodies[0] = f"<caption {caption}>{_escaped(title)}</caption>{bodies[0]}"
-    # The classes keep a notebook from reading dollar signs in names as mathematics.
-    opening = '<table class="tex2jax_ignore mathjax_ignore" style="margin: 0 0 1em">'
-    return "".join(f"{opening}{body}</table>" for body in bodies)
-
-
-def padded(rows: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[list[str]]:
-    """Give each column's cells one width, with numbers to the right."""
-    widths = [max(map(_width, cells)) for cells in zip(*rows, strict=True)]
-
-    def pad(cell: str, width: int, column: Column) -> str:
-        spaces = " " * (width - _width(cell))
-        return spaces + cell if column.is_number else cell + spaces
-
-    return [list(map(pad, row, widths, columns)) for row in rows]
-
-
 def _row_lines(rows: Rows) -> list[str]:
     indent = max(len(name + _GAP) for name, _ in rows)
     lines = []
@@ -85,12 +96,12 @@ def _row_lines(rows: Rows) -> list[str]:
 def _table_lines(table: Table) -> list[str]:
     """Lay out a table. If it is too wide, the names in its first column wrap."""
     rows = [list(map(printable, row)) for row in table.rows()]
-    others = sum(_width(cell + _GAP) for cell in padded(rows, table.columns)[0][1:])
+    others = sum(_width(cell + _GAP) for cell in _padded(rows, table.columns)[0][1:])
     wrapped = []
     for name, *cells in rows:
         first, *rest = _wrapped_name(name, max(_WIDTH - others, _NARROWEST_NAMES))
         wrapped += [[first, *cells], *([f" {line}", *[""] * len(cells)] for line in rest)]
-    lines = [_GAP.join(row).rstrip() for row in padded(wrapped, table.columns)]
+    lines = [_GAP.join(row).rstrip() for row in _padded(wrapped, table.columns)]
     if table.spare and max(map(_width, lines)) > _WIDTH:
         columns = [column for column in table.columns if column.heading != table.spare[0]]
         return _table_lines(Table(columns, table.note, table.spare[1:]))
@@ -107,6 +118,35 @@ def _wrapped_name(name: str, width: int) -> list[str]:
         else:
             lines.append(piece)
     return [part for line in lines for part in wrap(line, width)]
+
+
+def _padded(rows: Sequence[Sequence[str]], columns: Sequence[Column]) -> list[list[str]]:
+    """Give each column's cells one width, with numbers to the right."""
+    widths = [max(map(_width, cells)) for cells in zip(*rows, strict=True)]
+
+    def pad(cell: str, width: int, column: Column) -> str:
+        spaces = " " * (width - _width(cell))
+        return spaces + cell if column.is_number else cell + spaces
+
+    return [list(map(pad, row, widths, columns)) for row in rows]
+
+
+def _width(text: str) -> int:
+    """Count the columns that a terminal gives to ``text``."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
+
+
+def as_html(title: str, parts: Sequence[Rows | Table]) -> str:
+    """Make a table of each part. The first has the title."""
+    bodies = [_table_html(p) if isinstance(p, Table) else _rows_html(p) for p in parts]
+    caption = 'style="caption-side: top; text-align: left; font-weight: bold; white-space: nowrap"'
+    bodies[0] = f"<caption {caption}>{_escaped(title)}</caption>{bodies[0]}"
+    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    opening = '<table class="tex2jax_ignore mathjax_ignore" style="margin: 0 0 1em">'
+    return "".join(f"{opening}{body}</table>" for body in bodies)
 
 
 def _rows_html(rows: Rows) -> str:
@@ -133,61 +173,14 @@ def _escaped(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _width(text: str) -> int:
-    """Count the columns that a terminal gives to ``text``."""
-    if text.isascii():
-        return len(text)
-    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
-    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
-
-
-# Tables as Markdown and as LaTeX, in which a user's names stay text.
-
-_LATEX_TEXT = {character: f"\\{character}" for character in "#$%&_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
-    # At the start of a row, the previous row's \\ would take these two for its own.
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "−": "$-$",
-}
-# The letters that LaTeX has names for. Its other Greek letters look like Latin ones.
-_GREEK = dict(
-    zip(
-        "αβγδεϵζηθϑικλμνξπρσςτυφϕχψωΓΔΘΛΞΠΣΥΦΨΩ",
-        "alpha beta gamma delta varepsilon epsilon zeta eta theta vartheta iota kappa lambda mu nu "  # noqa: SIM905
-        "xi pi rho sigma varsigma tau upsilon varphi phi chi psi omega Gamma Delta Theta Lambda Xi "
-        "Pi Sigma Upsilon Phi Psi Omega".split(),
-        strict=True,
-    )
-)
-_LATEX_TEXT |= {letter: f"$\\{name}$" for letter, name in _GREEK.items()}
-_LATEX_TEXT |= dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True))
-_SCRIPTS = {"<sub>": "textsubscript", "<super>": "textsuperscript"}
-_NUMBER = re.compile(r"((?:[<>] )?-?\d[\d.]*(?:e[-+]?\d+)?)")
-
-
 def as_markdown(tables: Sequence[Table]) -> str:
     """Write pipe tables, as GitHub, Jupyter, MkDocs and pandoc read them."""
     return "\n\n".join(map(_pipe_table, tables)) + "\n"
 
 
-def as_latex(tables: Sequence[Table]) -> str:
-    """Write a ``tabular`` for each, which needs no package."""
-    return "\n\n\\bigskip\n".join(map(_tabular, tables)) + "\n"
-
-
 def _pipe_table(table: Table) -> str:
     rows = [[_markdown_text(cell) for cell in row] for row in table.rows()]
-    headings, *body = padded(rows, table.columns)
+    headings, *body = _padded(rows, table.columns)
     rule = [
         "-" * max(len(heading) - 1, 2) + (":" if column.is_number else "-")
         for heading, column in zip(headings, table.columns, strict=True)
@@ -196,22 +189,27 @@ def _pipe_table(table: Table) -> str:
     return "\n".join(lines + ["", _markdown_text(table.note)] * bool(table.note))
 
 
+def _markdown_text(text: str) -> str:
+    # Some dialects allow no backslash before these two, but all know their entities.
+    text = re.sub("<(?! )", "&lt;", printable(text).replace("&", "&amp;"))
+    return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", text)
+
+
+def as_latex(tables: Sequence[Table]) -> str:
+    """Write a ``tabular`` for each, which needs no package."""
+    return "\n\n\\bigskip\n".join(map(_tabular, tables)) + "\n"
+
+
 def _tabular(table: Table) -> str:
     headings, *body = table.rows()
     writers = [_latex_numbers if column.is_number else _latex_text for column in table.columns]
     rows = [list(map(_latex_text, headings))]
     rows += [[write(cell) for write, cell in zip(writers, row, strict=True)] for row in body]
-    first, *rest = (" & ".join(row) + r" \\" for row in padded(rows, table.columns))
+    first, *rest = (" & ".join(row) + r" \\" for row in _padded(rows, table.columns))
     note = rf"\multicolumn{{{len(headings)}}}{{l}}{{{_latex_text(table.note)}}} \\"
     alignment = "".join("r" if column.is_number else "l" for column in table.columns)
     lines = [r"\hline", first, r"\hline", *rest, r"\hline", *[note] * bool(table.note)]
     return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *lines, r"\end{tabular}"])
-
-
-def _markdown_text(text: str) -> str:
-    # Some dialects allow no backslash before these two, but all know their entities.
-    text = re.sub("<(?! )", "&lt;", printable(text).replace("&", "&amp;"))
-    return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", text)
 
 
 def _latex_text(text: str) -> str:

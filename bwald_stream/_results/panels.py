@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import abc
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,34 +13,46 @@ from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._support import formats
 
 from . import phrases
-from .result import WaldResult
-
-# What the monitor shows about one test, as plain text that any screen can lay out.
+from .record import RunRecord, WaldRecord
 
 _BARS = "▁▂▃▄▅▆▇█"
 _OUT_OF_REACH = 1e12
 _TRACE_LENGTH = 16  # checks, so the last three quarters of the run
 _COMPILING = "compiling, as on any first run; later runs start at once"
+_MOST_PANELS = 2  # a third would not fit in 24 lines
+
+_Record = TypeVar("_Record", bound=RunRecord)
 
 
 @dataclass(frozen=True)
-class Status:
-    """A result, with the recent values of T and the draws fed each second.
+class Status(abc.ABC, Generic[_Record]):
+    """How a run stands: its result, and the draws fed each second. A subclass words the answer.
 
     ``step`` counts the shortest chain's steps, as ``result.burn_in`` does.
     """
 
     label: str
-    result: WaldResult
-    trace: list[float]
+    result: _Record
     speed: float
     has_rule: bool
     step: int
     is_compiling: bool = False
 
     @property
-    def title(self) -> str:
-        return phrases.title(self.label, self.result)
+    @abc.abstractmethod
+    def title(self) -> str: ...
+
+    @abc.abstractmethod
+    def brief(self) -> str:
+        """Return a few words, for a stream's line among many."""
+
+    @abc.abstractmethod
+    def _answer_rows(self) -> list[tuple[str, str]]:
+        """Return the rows that head a panel."""
+
+    @abc.abstractmethod
+    def _answer_clauses(self) -> list[str]:
+        """Return the clauses that head a line of a log."""
 
     @property
     def fraction(self) -> float | None:
@@ -56,9 +69,7 @@ class Status:
         if not result.n_draws:
             return [("status", self._phase())]
         rows = [
-            ("T ± NSE", self._comparison()),
-            ("p-value", phrases.pvalue_with_range(result)),
-            ("recent T", self._sparkline()),
+            *self._answer_rows(),
             ("draws", self._counts("")),
             *[("progress", self._outlook())] * self.has_rule,
             *[("status", _COMPILING)] * self.is_compiling,
@@ -70,12 +81,9 @@ class Status:
 
     def line(self) -> str:
         """Return one line, for a log."""
-        result = self.result
-        parts = [f"T = {formats.with_error(result.statistic, result.nse)}"]
-        if result.n_draws:
+        parts = self._answer_clauses()
+        if self.result.n_draws:
             parts += [
-                f"critical {formats.number(result.critical_value, '.2f')}",
-                phrases.pvalue_clause(result),
                 self._counts(" draws"),
                 *[self._outlook()] * self.has_rule,
                 *map(str, self._problems(1)),
@@ -84,17 +92,6 @@ class Status:
         else:
             parts.append(self._phase())
         return formats.printable((f"{self.label}: " if self.label else "") + " | ".join(parts))
-
-    def brief(self) -> str:
-        """Return a few words, for a test's line among many."""
-        result = self.result
-        parts = [
-            f"T = {formats.with_error(result.statistic, result.nse)}",
-            phrases.pvalue_clause(result),
-        ]
-        if self.fraction is not None:
-            parts.append("done" if result.done else f"{self.fraction:.0%}")
-        return ", ".join(parts + [problem.code for problem in self._problems(1)])
 
     @property
     def _is_sick(self) -> bool:
@@ -117,16 +114,6 @@ class Status:
     def _rate(self, unit: str = "") -> str:
         return f"{self.speed:,.{0 if self.speed >= 10 else 2}f}{unit} a second"
 
-    def _comparison(self) -> str:
-        result = self.result
-        if math.isnan(result.statistic):
-            return formats.MISSING
-        statistic = formats.with_error(result.statistic, result.nse)
-        if phrases.is_on_other_side(result):
-            return f"{statistic}, but the mean is not {result.alternative} than the null value"
-        side = "above" if result.reject else "below"
-        return f"{statistic}, {side} the critical value {result.critical_value:.2f}"
-
     def _counts(self, unit: str) -> str:
         result = self.result
         burnt = f" (+{result.n_discarded:,} burn-in)" if result.n_discarded else ""
@@ -144,8 +131,54 @@ class Status:
             return "99%, at the next check"
         if left > _OUT_OF_REACH:
             return f"out of reach: over {_OUT_OF_REACH:.0e} more draws"
-        time = f", {duration(left / self.speed)}" if self.speed > 0 else ""
+        time = f", {_duration(left / self.speed)}" if self.speed > 0 else ""
         return f"{fraction:.0%}, about {float(f'{left:.2g}'):,.0f} more draws{time}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WaldStatus(Status[WaldRecord]):
+    """How a test stands. ``trace`` has the values of T at its checks."""
+
+    trace: list[float]
+
+    @property
+    def title(self) -> str:
+        return phrases.title(self.label, self.result)
+
+    def brief(self) -> str:
+        result = self.result
+        parts = [
+            f"T = {formats.with_error(result.statistic, result.nse)}",
+            phrases.pvalue_clause(result),
+        ]
+        if self.fraction is not None:
+            parts.append("done" if result.done else f"{self.fraction:.0%}")
+        return ", ".join(parts + [problem.code for problem in self._problems(1)])
+
+    def _answer_rows(self) -> list[tuple[str, str]]:
+        return [
+            ("T ± NSE", self._comparison()),
+            ("p-value", phrases.pvalue_with_range(self.result)),
+            ("recent T", self._sparkline()),
+        ]
+
+    def _answer_clauses(self) -> list[str]:
+        result = self.result
+        statistic = f"T = {formats.with_error(result.statistic, result.nse)}"
+        if not result.n_draws:
+            return [statistic]
+        critical = f"critical {formats.number(result.critical_value, '.2f')}"
+        return [statistic, critical, phrases.pvalue_clause(result)]
+
+    def _comparison(self) -> str:
+        result = self.result
+        if math.isnan(result.statistic):
+            return formats.MISSING
+        statistic = formats.with_error(result.statistic, result.nse)
+        if phrases.is_on_other_side(result):
+            return f"{statistic}, but the mean is not {result.alternative} than the null value"
+        side = "above" if result.reject else "below"
+        return f"{statistic}, {side} the critical value {result.critical_value:.2f}"
 
     def _sparkline(self) -> str:
         values = np.array([value for value in self.trace if math.isfinite(value)][-_TRACE_LENGTH:])
@@ -157,27 +190,16 @@ class Status:
         return f"{bars}  lowest {low:.4g}, highest {high:.4g}"
 
 
-def duration(seconds: float) -> str:
-    for unit, length in (("days", 86_400), ("h", 3_600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{math.ceil(seconds)} s"
-
-
-# The boxes that a terminal or a notebook shows: one for each test, or one for many.
-
-_MOST_PANELS = 2  # a third would not fit in 24 lines
-
-
 class Panel(NamedTuple):
-    """``fraction`` is the share of the run that is behind us, if known."""
+    """A box on a screen. ``fraction`` is the share of the run that is behind us, if known."""
 
     title: str
     rows: list[tuple[str, str]]
     fraction: float | None
 
 
-def panels(statuses: list[Status]) -> list[Panel]:
+def panels(statuses: list[Status[Any]]) -> list[Panel]:
+    """Return the boxes for a terminal or a notebook: one for each test, or one for many."""
     if len(statuses) <= _MOST_PANELS:
         return [Panel(status.title, status.rows(), status.fraction) for status in statuses]
     # The run lasts as long as its slowest test, so that one speaks for all.
@@ -185,3 +207,10 @@ def panels(statuses: list[Status]) -> list[Panel]:
     rows = [(status.title, status.brief()) for status in statuses if status.result.n_draws]
     rows += [row for row in slowest.rows() if row[0] in ("draws", "progress", "status")]
     return [Panel(f"{len(statuses)} tests", rows, slowest.fraction)]
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3_600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{math.ceil(seconds)} s"

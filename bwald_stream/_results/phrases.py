@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 from bwald_stream._support import formats
 from bwald_stream._support.formats import counted
 
-if TYPE_CHECKING:
-    from .result import WaldResult
+from .record import RunRecord, WaldRecord
 
 # No stop waits for these, since more draws would not help; but they undo the p-value.
 _UNDERMINING = ("not-normal", "misspecified", "prior-matters", "heavy-tails", "divergences")
 _UNDERMINING_A_REJECTION = ("few-clusters",)
 
 
-def title(label: object, result: WaldResult) -> str:
+def title(label: object, result: WaldRecord) -> str:
     """Name a group's member by its label and its hypothesis, unless the two say the same."""
     is_redundant = "".join(str(label).split()) in ("", "".join(result.hypothesis.split()))
     text = result.hypothesis if is_redundant else f"{label}: {result.hypothesis}"
@@ -25,15 +23,15 @@ def title(label: object, result: WaldResult) -> str:
     return formats.printable(f"{text} ({', '.join(variant)})" if variant else text)
 
 
-def pvalue(result: WaldResult) -> str:
+def pvalue(result: WaldRecord) -> str:
     return formats.probabilities(result.pvalue, *result.pvalue_range)[0]
 
 
-def pvalue_clause(result: WaldResult) -> str:
+def pvalue_clause(result: WaldRecord) -> str:
     return f"p = {pvalue(result)}".replace("= <", "<")
 
 
-def pvalue_with_range(result: WaldResult) -> str:
+def pvalue_with_range(result: WaldRecord) -> str:
     value, low, high = formats.probabilities(result.pvalue, *result.pvalue_range)
     if low == high:
         return value
@@ -41,22 +39,15 @@ def pvalue_with_range(result: WaldResult) -> str:
     return f"{value} (the NSE allows {ends})"
 
 
-def doubts(result: WaldResult) -> list[str]:
-    """List the codes of the advice that makes the verdict unreliable."""
-    undermining = _UNDERMINING + _UNDERMINING_A_REJECTION * result.reject
-    codes = (p.code for p in result.problems if p.is_advice and p.code in undermining)
-    return list(dict.fromkeys(codes))
-
-
-def verdict(result: WaldResult, *, is_brief: bool = False) -> str:
+def verdict(result: WaldRecord, *, is_brief: bool = False) -> str:
     if math.isnan(result.statistic):
         return "none yet"
     caveats = []
     if any(problem.blocks_stop for problem in result.problems):
         caveats.append("provisional")
-    elif is_close(result):
+    elif _is_close(result):
         caveats.append("close" if is_brief else "by less than 2 NSE")
-    if codes := doubts(result):
+    if codes := _doubts(result):
         caveats.append("unreliable" if is_brief else f"unreliable: {', '.join(codes)}")
     text = "reject" if result.reject else "do not reject"
     if not is_brief:
@@ -64,17 +55,24 @@ def verdict(result: WaldResult, *, is_brief: bool = False) -> str:
     return f"{text} ({'; '.join(caveats)})" if caveats else text
 
 
-def is_close(result: WaldResult) -> bool:
+def _doubts(result: WaldRecord) -> list[str]:
+    """List the codes of the advice that makes the verdict unreliable."""
+    undermining = _UNDERMINING + _UNDERMINING_A_REJECTION * result.reject
+    codes = (p.code for p in result.problems if p.is_advice and p.code in undermining)
+    return list(dict.fromkeys(codes))
+
+
+def _is_close(result: WaldRecord) -> bool:
     wald = -result.wald if is_on_other_side(result) else result.wald
     return abs(wald - (result.critical_value - result.df)) < 2 * result.nse
 
 
-def is_on_other_side(result: WaldResult) -> bool:
+def is_on_other_side(result: WaldRecord) -> bool:
     """Tell whether the mean lies where a one-sided test does not look, so that T cannot reject."""
     return result.alternative != "two-sided" and result.pvalue > 0.5
 
 
-def alternative(result: WaldResult) -> str:
+def alternative(result: WaldRecord) -> str:
     """Write a one-sided alternative as an inequality."""
     if not result.estimates:
         return f"{result.alternative} (one-sided)"
@@ -83,12 +81,12 @@ def alternative(result: WaldResult) -> str:
     return f"{estimate.label} {sign} {estimate.null:z.12g} (one-sided{other_side})"
 
 
-def covariance(result: WaldResult) -> str:
+def covariance(result: WaldRecord) -> str:
     unit = "cluster" if result.clustered else "observation"
     return "robust (sandwich)" + f", from {counted(result.clusters, unit)}" * bool(result.clusters)
 
 
-def draws(result: WaldResult) -> str:
+def draws(result: RunRecord) -> str:
     """Count the draws as their sampler does: in steps, and walkers or chains."""
     text, lanes = f"{result.n_draws:,}", result.walkers or result.chains
     if not result.n_draws:

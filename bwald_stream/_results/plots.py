@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -15,14 +15,22 @@ from bwald_stream._support.formats import printable
 from bwald_stream._support.jit import Floats
 
 from . import phrases
+from .record import WaldRecord
 from .tables import foremost
 
-# What the plots share: their colours, their titles, and a figure with a part for each test.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLUE, RED, GREEN = "#1f5fa8", "#b3261e", "#2e7d32"
-
 # For a user's text, in which matplotlib would read dollar signs as mathematics.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+WIDTH, HEIGHT = 7.0, 4.8  # inches, for one run
+_WIDE = 9.0  # for several posteriors side by side
+_MOST_QUANTITIES = 5
+_PANELS_IN_ROW = 3
+_MOST_POINTS = 2_000
+_SPAN = 4.0  # standard deviations to either side of the mean
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -45,19 +53,10 @@ def shortened(text: str, width: int) -> str:
     return f"{lines[0]} ..." if len(lines) > 1 else printable(text)
 
 
-# Plot the answer: the posterior against the null, with the normal that T assumes.
-
-if TYPE_CHECKING:
-    from .result import WaldResult
-
-_WIDE, _NARROW = 9.0, 7.0
-_MOST_QUANTITIES = 5
-_PANELS_IN_ROW = 3
-_MOST_POINTS = 2_000
-_SPAN = 4.0  # standard deviations to either side of the mean
+# The answer: the posterior against the null, with the normal that T assumes.
 
 
-def plot_posteriors(results: Mapping[str, WaldResult], figure: Any = None) -> Any:
+def plot_posteriors(results: Mapping[str, WaldRecord], figure: Any = None) -> Any:
     """Draw each result in a part of ``figure``, or of a new one, which is returned."""
     for result in results.values():
         if not has_sample(result):
@@ -67,27 +66,27 @@ def plot_posteriors(results: Mapping[str, WaldResult], figure: Any = None) -> An
             )
     heights = [1 + 2.4 * _grid(result)[0] for result in results.values()]
     is_wide = any(result.df > 1 for result in results.values())
-    figure, parts = divided(figure, _WIDE if is_wide else _NARROW, heights)
+    figure, parts = divided(figure, _WIDE if is_wide else WIDTH, heights)
     for (label, result), part in zip(results.items(), parts, strict=True):
         _draw(part, label, result)
     return figure
 
 
-def has_sample(result: WaldResult) -> bool:
+def has_sample(result: WaldRecord) -> bool:
     return result._sample is not None and result._sample.size > 0
 
 
-def _grid(result: WaldResult) -> tuple[int, int]:
+def _grid(result: WaldRecord) -> tuple[int, int]:
     panels = min(result.df, _MOST_QUANTITIES) + _has_joint_panel(result)
     rows = -(-panels // _PANELS_IN_ROW)
     return rows, -(-panels // rows)
 
 
-def _has_joint_panel(result: WaldResult) -> bool:
+def _has_joint_panel(result: WaldRecord) -> bool:
     return result.df > 1 and result.wald > 0
 
 
-def _draw(part: Any, label: str, result: WaldResult) -> None:
+def _draw(part: Any, label: str, result: WaldRecord) -> None:
     assert result._sample is not None
     places = foremost(result, _MOST_QUANTITIES)
     count = len(places) + _has_joint_panel(result)
@@ -145,7 +144,7 @@ def _marginal(
     axes.spines[["left", "top", "right"]].set_visible(False)
 
 
-def _pair(axes: Any, result: WaldResult, sample: Floats) -> None:
+def _pair(axes: Any, result: WaldRecord, sample: Floats) -> None:
     """Draw the ellipse outside which a null is rejected."""
     null = np.array([[estimate.null] for estimate in result.estimates])
     points = null + sample[:, :: -(-sample.shape[1] // _MOST_POINTS)]
@@ -161,7 +160,7 @@ def _pair(axes: Any, result: WaldResult, sample: Floats) -> None:
     axes.locator_params(nbins=5)
 
 
-def _toward_null(axes: Any, result: WaldResult, sample: Floats) -> None:
+def _toward_null(axes: Any, result: WaldRecord, sample: Floats) -> None:
     """Draw the combination that lies farthest from its null: sqrt(W) standard deviations."""
     root = math.sqrt(result.wald)
     weights = np.linalg.solve(result._test_cov, result.mean) / root
@@ -178,30 +177,27 @@ def _normal_density(grid: Floats, mean: float, sd: float) -> Floats:
     return density
 
 
-# Plot how T and its NSE settled.
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from bwald_stream._stream.stop_rules import StopRule
-
-    from .result import WaldResult
-
-WIDTH, HEIGHT = 7.0, 4.8
+# The run: how T and its NSE settled.
 
 
-def plot_runs(runs: Mapping[str, tuple[Any, WaldResult, StopRule | None]], figure: Any) -> Any:
+class _Rule(Protocol):
+    """As much of a stop rule as a plot shows."""
+
+    def _tolerance(self, statistic: float) -> float | None: ...
+
+
+def plot_runs(runs: Mapping[str, tuple[Any, WaldRecord, _Rule | None]], figure: Any) -> Any:
     """Draw each test's history, result and rule in a part of ``figure``, or of a new one."""
     figure, parts = divided(figure, WIDTH, [HEIGHT] * len(runs))
     for (label, run), part in zip(runs.items(), parts, strict=True):
-        plot_run(*run, panels(part), label)
+        plot_run(*run, run_axes(part), label)
     return figure
 
 
 def plot_run(
     history: Any,
-    result: WaldResult,
-    rule: StopRule | None,
+    result: WaldRecord,
+    rule: _Rule | None,
     axes: Iterable[Axes] | None,
     name: str = "",
 ) -> tuple[Axes, Axes]:
@@ -246,14 +242,14 @@ def plot_run(
 
 def _two_axes(axes: Iterable[Axes] | None) -> list[Axes]:
     if axes is None:
-        return panels(new_figure(WIDTH, HEIGHT))
+        return run_axes(new_figure(WIDTH, HEIGHT))
     given = list(axes) if isinstance(axes, Iterable) else [axes]
     if len(given) != 2:
         raise ValueError(f"plot needs two axes, one for T and one for the NSE, not {len(given)}")
     return given
 
 
-def panels(figure: Any) -> list[Axes]:
+def run_axes(figure: Any) -> list[Axes]:
     return list(figure.subplots(2, sharex=True, height_ratios=(2, 1)))
 
 
@@ -271,7 +267,7 @@ def _use_log_scale(axes: Axes) -> None:
 
 
 def _frame_the_settled_part(
-    upper: Axes, draws: Any, statistic: Floats, nse: Floats, result: WaldResult
+    upper: Axes, draws: Any, statistic: Floats, nse: Floats, result: WaldRecord
 ) -> None:
     """Set the limits by the later draws, since a wild start would flatten everything else."""
     settled = np.isfinite(nse) & (

@@ -2,64 +2,24 @@
 
 from __future__ import annotations
 
-import math
 import sys
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._support import formats
-from bwald_stream._support.jit import Floats
 
-from . import markup
-from .markup import as_html, as_text
+from .markup import as_html, as_latex, as_markdown, as_text
 from .plots import plot_posteriors
-from .tables import TITLE, export_frame, export_tables, group_parts, result_parts
+from .record import Estimate as Estimate  # released pickles look for it here
+from .record import WaldRecord, as_json
+from .tables import export_frame, export_tables, group_parts, result_parts
 
-# The outcome of a test.
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The posterior of one tested quantity, on its own scale.
-
-    See "Results" in docs/reference.md.
-
-    Attributes
-    ----------
-    label : str
-        The quantity, as the hypothesis writes it.
-    mean, sd : float
-        Its posterior mean and standard deviation, from every kept draw.
-    mcse : float
-        The Monte Carlo standard error of ``mean``.
-    lower, upper : float
-        The central interval that holds 1 - alpha of the posterior. It comes from evenly
-        spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble. They are NaN if none
-        of those would be expected beyond them.
-    above : float
-        The posterior probability of exceeding ``null``, from the same draws.
-    null : float
-        The quantity's value under the null.
-    robust_sd : float or None
-        The sandwich standard error of ``mean``, if a log-likelihood was given.
-    """
-
-    label: str
-    mean: float
-    sd: float
-    mcse: float
-    lower: float
-    upper: float
-    above: float
-    null: float
-    robust_sd: float | None = None
+_TITLE = "Bayesian Wald test"
+_GROUP_TITLE = "Bayesian Wald tests"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WaldResult:
+class WaldResult(WaldRecord):
     """A Bayesian Wald test on the draws so far. It prints as a table.
 
     Numbers that cannot be computed yet are NaN, and ``problems`` says why. See "Results"
@@ -121,39 +81,6 @@ class WaldResult:
         What they gained, or why they gained nothing. Empty if they are off.
     """
 
-    hypothesis: str
-    statistic: float
-    wald: float
-    df: int
-    pvalue: float
-    nse: float
-    alpha: float
-    critical_value: float
-    reject: bool
-    ess: float
-    labels: tuple[str, ...]
-    mean: Floats
-    cov: Floats
-    n_draws: int
-    n_discarded: int
-    draws_needed: float
-    done: bool
-    stop_reason: str | None
-    problems: tuple[Problem, ...]
-    estimates: tuple[Estimate, ...] = ()
-    burn_in: int = 0
-    walkers: int = 0
-    alternative: str = "two-sided"
-    robust: bool = False
-    clusters: int = 0
-    watched: str = ""
-    control_variates: str = ""
-    pvalue_range: tuple[float, float] = (math.nan, math.nan)
-    chains: int = 0
-    clustered: bool = False
-    _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
-    _robust_cov: Floats | None = None
-
     def to_dict(self) -> dict[str, Any]:
         """Return every field in JSON's types, with None for NaN and infinity.
 
@@ -161,8 +88,7 @@ class WaldResult:
         -------
         dict
         """
-        public = (field.name for field in fields(self) if not field.name.startswith("_"))
-        return {name: _plain(getattr(self, name)) for name in public}
+        return dict(as_json(self))
 
     def to_frame(self, *, estimates: bool = True) -> Any:
         """Return the test as a table of numbers. Needs pandas, from the ``files`` extra.
@@ -191,7 +117,7 @@ class WaldResult:
         -------
         str
         """
-        return markup.as_markdown(export_tables({"": self}, with_estimates=estimates))
+        return as_markdown(export_tables({"": self}, with_estimates=estimates))
 
     def to_latex(self, *, estimates: bool = True) -> str:
         """Return the test as a LaTeX ``tabular`` of one row. It needs no package.
@@ -205,7 +131,7 @@ class WaldResult:
         -------
         str
         """
-        return markup.as_latex(export_tables({"": self}, with_estimates=estimates))
+        return as_latex(export_tables({"": self}, with_estimates=estimates))
 
     def plot(self, figure: Any = None) -> Any:
         """Plot the tested quantities' posterior against the null, with the normal that T assumes.
@@ -237,40 +163,13 @@ class WaldResult:
         return hash((self.hypothesis, self.n_draws))
 
     def __repr__(self) -> str:
-        return formats.encodable(as_text(TITLE, result_parts(self)), sys.stdout)
+        return formats.encodable(as_text(_TITLE, result_parts(self)), sys.stdout)
 
     def __str__(self) -> str:
         return formats.encodable_by_default(repr(self))
 
     def _repr_html_(self) -> str:
-        return as_html(TITLE, result_parts(self))
-
-    @property
-    def _test_cov(self) -> Floats:
-        """The covariance that T uses."""
-        return self.cov if self._robust_cov is None else self._robust_cov
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return _plain(value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Estimate):
-        return {name: _plain(item) for name, item in vars(value).items()}
-    if isinstance(value, Problem):
-        return {
-            "code": value.code,
-            "message": value.message,
-            "is_advice": not value.blocks_stop,
-            "blocks_stop": value.blocks_stop,
-        }
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-# The outcomes of several tests.
-
-_TITLE = f"{TITLE}s"
+        return as_html(_TITLE, result_parts(self))
 
 
 class WaldGroupResult(dict[str, WaldResult]):
@@ -307,7 +206,7 @@ class WaldGroupResult(dict[str, WaldResult]):
         -------
         str
         """
-        return markup.as_markdown(export_tables(self, with_estimates=estimates))
+        return as_markdown(export_tables(self, with_estimates=estimates))
 
     def to_latex(self, *, estimates: bool = False) -> str:
         """Return a LaTeX ``tabular`` with a row for each test. It needs no package.
@@ -321,7 +220,7 @@ class WaldGroupResult(dict[str, WaldResult]):
         -------
         str
         """
-        return markup.as_latex(export_tables(self, with_estimates=estimates))
+        return as_latex(export_tables(self, with_estimates=estimates))
 
     def plot(self, figure: Any = None) -> Any:
         """Plot each test's posterior, as `WaldResult.plot` does, one below the other.
@@ -344,13 +243,13 @@ class WaldGroupResult(dict[str, WaldResult]):
     def __repr__(self) -> str:
         if not self._is_table:
             return super().__repr__()
-        return formats.encodable(as_text(_TITLE, group_parts(self)), sys.stdout)
+        return formats.encodable(as_text(_GROUP_TITLE, group_parts(self)), sys.stdout)
 
     def __str__(self) -> str:
         return formats.encodable_by_default(repr(self))
 
     def _repr_html_(self) -> str | None:
-        return as_html(_TITLE, group_parts(self)) if self._is_table else None
+        return as_html(_GROUP_TITLE, group_parts(self)) if self._is_table else None
 
     @property
     def _is_table(self) -> bool:

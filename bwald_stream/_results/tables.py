@@ -1,11 +1,11 @@
-"""What is printed and exported for a result: its tests and its estimates."""
+"""The tables that are printed and exported for a result: of tests, and of estimates."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,16 +16,18 @@ from bwald_stream._support.jit import Floats
 
 from . import phrases
 from .markup import Column, Rows, Table
+from .record import Estimate, RunRecord, WaldRecord
 
-# What is printed for one result, and for a group's.
+_MOST_PRINTED = 8
+_NOT_ROBUST = "The interval and P(> null) come from the posterior, and are not robust."
 
-if TYPE_CHECKING:
-    from .result import WaldResult
+# The columns of a frame.
+_OF_TEST = ("hypothesis", "alternative", "robust", "statistic", "nse", "wald", "df", "pvalue")
+_OF_RUN = ("alpha", "critical_value", "reject", "ess", "n_draws", "burn_in", "done")
+_OF_ESTIMATE = ("label", "null", "mean", "sd", "robust_sd", "mcse", "lower", "upper", "above")
 
-TITLE = "Bayesian Wald test"
 
-
-def result_parts(result: WaldResult) -> list[Rows | Table]:
+def result_parts(result: WaldRecord) -> list[Rows | Table]:
     """Return the test, line by line, and under it the estimates."""
     rows = [("hypothesis", result.hypothesis)]
     if result.alternative != "two-sided":
@@ -40,17 +42,17 @@ def result_parts(result: WaldResult) -> list[Rows | Table]:
         ("p-value", phrases.pvalue_with_range(result)),
         ("critical value", critical if result.df else formats.MISSING),
         ("verdict", phrases.verdict(result)),
-        *_about_the_run(result),
+        *run_rows(result, result.control_variates),
         *([] if result.problems else [("problems", "none")]),
     ]
-    return [rows, printed_table(result)] if result.n_draws and result.estimates else [rows]
+    return [rows, _printed_table(result)] if result.n_draws and result.estimates else [rows]
 
 
-def group_parts(results: Mapping[str, WaldResult]) -> list[Rows | Table]:
+def group_parts(results: Mapping[str, WaldRecord]) -> list[Rows | Table]:
     """Return a row for each test, and under them what concerns the run, each thing once."""
     concerned: dict[str, dict[str, list[str]]] = {"draws": {}, "stopped": {}, "watched": {}}
     for label, result in results.items():
-        for name, text in _about_the_run(result):
+        for name, text in run_rows(result, result.control_variates):
             concerned.setdefault(name, {}).setdefault(text, []).append(str(label))
     sizes = [result.ess for result in results.values() if result.ess > 0]
     least = f"{min(sizes):,.0f}{' or more' * (len(sizes) > 1)}" if sizes else formats.MISSING
@@ -62,10 +64,59 @@ def group_parts(results: Mapping[str, WaldResult]) -> list[Rows | Table]:
     ]
     if not any(result.problems for result in results.values()):
         rows.append(("problems", "none"))
-    return [tests_table(results, is_export=False), rows]
+    return [_tests_table(results, is_export=False), rows]
 
 
-def tests_table(results: Mapping[str, WaldResult], *, is_export: bool) -> Table:
+def export_tables(results: Mapping[str, WaldRecord], *, with_estimates: bool) -> list[Table]:
+    """Return the table of tests, and if asked, that of all their estimates."""
+    tests = _tests_table(results, is_export=True)
+    if with_estimates and any(result.estimates for result in results.values()):
+        return [tests, _full_table(results)]
+    return [tests]
+
+
+def export_frame(results: Mapping[str, WaldRecord], *, with_estimates: bool) -> Any:
+    """Return a row for each test, or for each of its restrictions, under the test's label."""
+    pandas = require("pandas", "files")
+    labels, rows = [], []
+    for label, result in results.items():
+        is_listed = with_estimates or result.df == 1
+        for estimate in (result.estimates if is_listed else ()) or [None]:
+            labels.append(label)
+            known = dataclasses.asdict(estimate) if estimate else {}
+            own = {
+                name: math.nan if known.get(name) is None else known[name] for name in _OF_ESTIMATE
+            }
+            rows.append(_test_row(result) | own)
+    return pandas.DataFrame(rows, pandas.Index(labels, name="test", tupleize_cols=False))
+
+
+def _test_row(result: WaldRecord) -> dict[str, Any]:
+    return {
+        **{name: getattr(result, name) for name in _OF_TEST},
+        **dict(zip(("pvalue_low", "pvalue_high"), result.pvalue_range, strict=True)),
+        **{name: getattr(result, name) for name in _OF_RUN},
+        "verdict": phrases.verdict(result, is_brief=True),
+        "problems": ", ".join(problem.code for problem in result.problems),
+    }
+
+
+def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, str]]:
+    """Return the lines about the draws, the stop and the problems."""
+    return [
+        ("draws", phrases.draws(result)),
+        ("ESS", formats.number(result.ess, ",.0f")),
+        *[("control variates", control_variates)] * bool(control_variates),
+        ("stopped", result.stop_reason or "no"),
+        *[("watched", result.watched)] * bool(result.watched),
+        *(("problem" if p.blocks_stop else "advice", str(p)) for p in result.problems),
+    ]
+
+
+# A row for each test.
+
+
+def _tests_table(results: Mapping[str, WaldRecord], *, is_export: bool) -> Table:
     """Give each test a row. An export stands alone, so its rows name their problems too."""
     tests = list(results.values())
     names = [phrases.title(label, result) for label, result in results.items()]
@@ -74,7 +125,7 @@ def tests_table(results: Mapping[str, WaldResult], *, is_export: bool) -> Table:
     heading = f"verdict at {levels[0]}" if len(set(levels)) == 1 else "verdict"
     if len(set(levels)) > 1:
         verdicts = [f"{level}: {text}" for level, text in zip(levels, verdicts, strict=True)]
-    means = [mean_and_sd(result) for result in tests]
+    means = [_mean_and_sd(result) for result in tests]
     codes = [", ".join(dict.fromkeys(p.code for p in result.problems)) for result in tests]
     return Table(
         [
@@ -91,31 +142,49 @@ def tests_table(results: Mapping[str, WaldResult], *, is_export: bool) -> Table:
     )
 
 
-def _about_the_run(result: WaldResult) -> list[tuple[str, str]]:
-    return [
-        ("draws", phrases.draws(result)),
-        ("ESS", formats.number(result.ess, ",.0f")),
-        *[("control variates", result.control_variates)] * bool(result.control_variates),
-        ("stopped", result.stop_reason or "no"),
-        *[("watched", result.watched)] * bool(result.watched),
-        *(("problem" if p.blocks_stop else "advice", str(p)) for p in result.problems),
-    ]
-
-
-def _wald(result: WaldResult) -> str:
+def _wald(result: WaldRecord) -> str:
     return formats.with_error(result.wald, result.nse).partition(" ±")[0]
 
 
-# The table of estimates, and which of them matter most to T.
+def _mean_and_sd(result: WaldRecord) -> str:
+    """Sum up a single restriction, with the standard deviation that its test uses."""
+    if len(result.estimates) != 1 or not result.n_draws:
+        return ""
+    (estimate,) = result.estimates
+    sd = _robust_sd(estimate) if result.robust else estimate.sd
+    return f"{formats.to_scale(estimate.mean, sd)} ({formats.to_scale(sd, sd)})"
 
-if TYPE_CHECKING:
-    from .result import Estimate, WaldResult
 
-_MOST_PRINTED = 8
-_NOT_ROBUST = "The interval and P(> null) come from the posterior, and are not robust."
+# A row for each estimate.
 
 
-def parts_of_wald(result: WaldResult) -> Floats | None:
+def _printed_table(result: WaldRecord) -> Table:
+    places, notes = foremost(result, _MOST_PRINTED), _notes([result])
+    if len(places) < result.df:
+        which = f"The first {len(places)} of {result.df}"
+        if (parts := _parts_of_wald(result)) is not None and parts.any():
+            share = parts[places].sum() / parts.sum()
+            which = f"The {len(places)} of {result.df} that add most to T ({share:.0%} of W)"
+        notes.insert(0, f"{which}; result.estimates has all.")
+    return Table(_columns([(result, result.estimates[place]) for place in places]), " ".join(notes))
+
+
+def _full_table(results: Mapping[str, WaldRecord]) -> Table:
+    """List every estimate, with its test's label if there are several."""
+    columns = _columns([(r, estimate) for r in results.values() for estimate in r.estimates])
+    labels = [str(label) for label, result in results.items() for _ in result.estimates]
+    columns[:0] = [Column("test", labels, is_number=False)] * (len(results) > 1)
+    return Table(columns, " ".join(_notes(list(results.values()))))
+
+
+def foremost(result: WaldRecord, most: int) -> list[int]:
+    """Return the restrictions' places: all in order, or if too many, those that add most to T."""
+    if result.df <= most or (parts := _parts_of_wald(result)) is None:
+        return list(range(min(result.df, most)))
+    return [int(place) for place in np.argsort(-parts, kind="stable")[:most]]
+
+
+def _parts_of_wald(result: WaldRecord) -> Floats | None:
     """Split W into a part for each restriction, none negative. Return None if there is no W.
 
     With z the standardised means and C their correlations, the parts are the squares of
@@ -129,33 +198,7 @@ def parts_of_wald(result: WaldResult) -> Floats | None:
     return whitened**2
 
 
-def foremost(result: WaldResult, most: int) -> list[int]:
-    """Return the restrictions' places: all in order, or if too many, those that add most to T."""
-    if result.df <= most or (parts := parts_of_wald(result)) is None:
-        return list(range(min(result.df, most)))
-    return [int(place) for place in np.argsort(-parts, kind="stable")[:most]]
-
-
-def printed_table(result: WaldResult) -> Table:
-    places, notes = foremost(result, _MOST_PRINTED), _notes([result])
-    if len(places) < result.df:
-        which = f"The first {len(places)} of {result.df}"
-        if (parts := parts_of_wald(result)) is not None and parts.any():
-            share = parts[places].sum() / parts.sum()
-            which = f"The {len(places)} of {result.df} that add most to T ({share:.0%} of W)"
-        notes.insert(0, f"{which}; result.estimates has all.")
-    return Table(_columns([(result, result.estimates[place]) for place in places]), " ".join(notes))
-
-
-def full_table(results: Mapping[str, WaldResult]) -> Table:
-    """List every estimate, with its test's label if there are several."""
-    columns = _columns([(r, estimate) for r in results.values() for estimate in r.estimates])
-    labels = [str(label) for label, result in results.items() for _ in result.estimates]
-    columns[:0] = [Column("test", labels, is_number=False)] * (len(results) > 1)
-    return Table(columns, " ".join(_notes(list(results.values()))))
-
-
-def _notes(results: Sequence[WaldResult]) -> list[str]:
+def _notes(results: Sequence[WaldRecord]) -> list[str]:
     notes = [_NOT_ROBUST] * any(result.robust for result in results)
     for result in results:
         is_unshown = any(math.isnan(e.lower) and not math.isnan(e.above) for e in result.estimates)
@@ -167,18 +210,9 @@ def _notes(results: Sequence[WaldResult]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def mean_and_sd(result: WaldResult) -> str:
-    """Sum up a single restriction, with the standard deviation that its test uses."""
-    if len(result.estimates) != 1 or not result.n_draws:
-        return ""
-    (estimate,) = result.estimates
-    sd = _robust_sd(estimate) if result.robust else estimate.sd
-    return f"{formats.to_scale(estimate.mean, sd)} ({formats.to_scale(sd, sd)})"
-
-
-def _columns(rows: Sequence[tuple[WaldResult, Estimate]]) -> list[Column]:
+def _columns(rows: Sequence[tuple[WaldRecord, Estimate]]) -> list[Column]:
     estimates = [estimate for _, estimate in rows]
-    intervals = [_interval(estimate) for estimate in estimates]
+    intervals = [formats.interval(e.lower, e.upper, e.sd) for e in estimates]
     levels = [formats.percent(1 - result.alpha) for result, _ in rows]
     heading = f"{levels[0]} interval" if len(set(levels)) == 1 else "interval"
     if len(set(levels)) > 1:
@@ -196,12 +230,8 @@ def _columns(rows: Sequence[tuple[WaldResult, Estimate]]) -> list[Column]:
     ]
 
 
-def _interval(estimate: Estimate) -> str:
-    if math.isnan(estimate.lower):
-        return formats.MISSING
-    # The ends come from the thinned sample, and are known to about a tenth of an sd.
-    ends = (formats.to_scale(end, estimate.sd) for end in (estimate.lower, estimate.upper))
-    return " to ".join(ends)
+def _rounded(value: float, estimate: Estimate) -> str:
+    return formats.to_mcse(value, estimate.mcse, estimate.sd)
 
 
 def _share(share: float) -> str:
@@ -209,55 +239,5 @@ def _share(share: float) -> str:
     return "< 0.01" if share < 0.01 else "> 0.99" if share > 0.99 else formats.number(share, ".2f")
 
 
-def _rounded(value: float, estimate: Estimate) -> str:
-    """Round to the first digit of the Monte Carlo error, but show two or three of the sd."""
-    error = estimate.mcse if estimate.mcse > 0 else math.inf
-    return formats.to_scale(value, min(max(error, estimate.sd / 100), estimate.sd / 10), digits=1)
-
-
 def _robust_sd(estimate: Estimate) -> float:
     return math.nan if estimate.robust_sd is None else estimate.robust_sd
-
-
-# Results to take elsewhere: as a pandas frame, or as tables for a manuscript.
-
-if TYPE_CHECKING:
-    from .result import WaldResult
-
-_OF_TEST = ("hypothesis", "alternative", "robust", "statistic", "nse", "wald", "df", "pvalue")
-_OF_RUN = ("alpha", "critical_value", "reject", "ess", "n_draws", "burn_in", "done")
-_OF_ESTIMATE = ("label", "null", "mean", "sd", "robust_sd", "mcse", "lower", "upper", "above")
-
-
-def export_frame(results: Mapping[str, WaldResult], *, with_estimates: bool) -> Any:
-    """Return a row for each test, or for each of its restrictions, under the test's label."""
-    pandas = require("pandas", "files")
-    labels, rows = [], []
-    for label, result in results.items():
-        is_listed = with_estimates or result.df == 1
-        for estimate in (result.estimates if is_listed else ()) or [None]:
-            labels.append(label)
-            known = dataclasses.asdict(estimate) if estimate else {}
-            own = {
-                name: math.nan if known.get(name) is None else known[name] for name in _OF_ESTIMATE
-            }
-            rows.append(_test_row(result) | own)
-    return pandas.DataFrame(rows, pandas.Index(labels, name="test", tupleize_cols=False))
-
-
-def export_tables(results: Mapping[str, WaldResult], *, with_estimates: bool) -> list[Table]:
-    """Return the table of tests, and if asked, that of all their estimates."""
-    tests = tests_table(results, is_export=True)
-    if with_estimates and any(result.estimates for result in results.values()):
-        return [tests, full_table(results)]
-    return [tests]
-
-
-def _test_row(result: WaldResult) -> dict[str, Any]:
-    return {
-        **{name: getattr(result, name) for name in _OF_TEST},
-        **dict(zip(("pvalue_low", "pvalue_high"), result.pvalue_range, strict=True)),
-        **{name: getattr(result, name) for name in _OF_RUN},
-        "verdict": phrases.verdict(result, is_brief=True),
-        "problems": ", ".join(problem.code for problem in result.problems),
-    }

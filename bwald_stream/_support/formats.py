@@ -45,6 +45,19 @@ def to_scale(value: float, scale: float, digits: int = 2) -> str:
     return f"{value:z.{max(0, -place) if place >= -7 else 0}f}"
 
 
+def to_mcse(value: float, mcse: float, sd: float) -> str:
+    """Round to the first digit of the Monte Carlo error, but show two or three of the sd."""
+    error = mcse if mcse > 0 else math.inf
+    return to_scale(value, min(max(error, sd / 100), sd / 10), digits=1)
+
+
+def interval(lower: float, upper: float, sd: float) -> str:
+    if math.isnan(lower):
+        return MISSING
+    # The ends come from the thinned sample, and are known to about a tenth of an sd.
+    return f"{to_scale(lower, sd)} to {to_scale(upper, sd)}"
+
+
 def probabilities(value: float, low: float, high: float) -> tuple[str, str, str]:
     """Show a p-value to the first digit that its range leaves in doubt, and that range.
 

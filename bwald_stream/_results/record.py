@@ -1,0 +1,130 @@
+"""What a result holds: its numbers, apart from the ways to show them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from bwald_stream._diagnostics.problems import Problem
+from bwald_stream._support.jit import Floats
+
+
+class RunRecord:
+    """What any result says of its run, whatever was asked of the draws.
+
+    A subclass is a dataclass that has these among its fields, in an order of its own.
+    """
+
+    ess: float
+    n_draws: int
+    n_discarded: int
+    burn_in: int
+    chains: int
+    walkers: int
+    draws_needed: float
+    done: bool
+    stop_reason: str | None
+    watched: str
+    problems: tuple[Problem, ...]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The posterior of one tested quantity, on its own scale.
+
+    See "Results" in docs/reference.md.
+
+    Attributes
+    ----------
+    label : str
+        The quantity, as the hypothesis writes it.
+    mean, sd : float
+        Its posterior mean and standard deviation, from every kept draw.
+    mcse : float
+        The Monte Carlo standard error of ``mean``.
+    lower, upper : float
+        The central interval that holds 1 - alpha of the posterior. It comes from evenly
+        spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble. They are NaN if none
+        of those would be expected beyond them.
+    above : float
+        The posterior probability of exceeding ``null``, from the same draws.
+    null : float
+        The quantity's value under the null.
+    robust_sd : float or None
+        The sandwich standard error of ``mean``, if a log-likelihood was given.
+    """
+
+    label: str
+    mean: float
+    sd: float
+    mcse: float
+    lower: float
+    upper: float
+    above: float
+    null: float
+    robust_sd: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaldRecord(RunRecord):
+    """The fields of a `WaldResult`, which describes them."""
+
+    hypothesis: str
+    statistic: float
+    wald: float
+    df: int
+    pvalue: float
+    nse: float
+    alpha: float
+    critical_value: float
+    reject: bool
+    ess: float
+    labels: tuple[str, ...]
+    mean: Floats
+    cov: Floats
+    n_draws: int
+    n_discarded: int
+    draws_needed: float
+    done: bool
+    stop_reason: str | None
+    problems: tuple[Problem, ...]
+    estimates: tuple[Estimate, ...] = ()
+    burn_in: int = 0
+    walkers: int = 0
+    alternative: str = "two-sided"
+    robust: bool = False
+    clusters: int = 0
+    watched: str = ""
+    control_variates: str = ""
+    pvalue_range: tuple[float, float] = (math.nan, math.nan)
+    chains: int = 0
+    clustered: bool = False
+    _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
+    _robust_cov: Floats | None = None
+
+    @property
+    def _test_cov(self) -> Floats:
+        """The covariance that T uses."""
+        return self.cov if self._robust_cov is None else self._robust_cov
+
+
+def as_json(value: Any) -> Any:
+    """Return a record, or a part of one, in JSON's types, with None for NaN and infinity."""
+    if isinstance(value, np.ndarray):
+        return as_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if isinstance(value, Problem):
+        return {
+            "code": value.code,
+            "message": value.message,
+            "is_advice": not value.blocks_stop,
+            "blocks_stop": value.blocks_stop,
+        }
+    if is_dataclass(value):
+        public = (field.name for field in fields(value) if not field.name.startswith("_"))
+        return {name: as_json(getattr(value, name)) for name in public}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
