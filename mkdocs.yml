@@ -18,6 +18,7 @@ nav:
   - API: api.md
   - Background:
       - Method: method.md
+      - Thresholds: thresholds.md
       - Calibration: calibration.md
       - Performance: performance.md
       - The paper's studies: paper.md

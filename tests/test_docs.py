@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import bwald_stream as bw
+import thresholds
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -75,6 +76,32 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8").lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_table_of_thresholds_is_that_of_the_code():
+    expected = thresholds.page(thresholds.SOURCE.read_text("utf-8"))
+    assert thresholds.PAGE.read_text("utf-8") == expected, "run: python benchmarks/thresholds.py"
+
+
+def test_a_threshold_gets_its_heading_its_value_and_its_whole_comment():
+    source = "## One\n\n# Both |x|\n# and y.\nA, B = 1 / 32, 1_000\n\n## Two\n# Z.\nC = 1, 2\n"
+    found = {k: [list(r.values()) for r in rows] for k, rows in thresholds.sections(source).items()}
+    assert found == {
+        "## One": [["`A`<br>`B`", "1/32<br>1,000", r"Both \|x\| and y."]],
+        "## Two": [["`C`", "1, 2", "Z."]],
+    }
+
+
+def test_a_threshold_without_a_reason_is_refused():
+    with pytest.raises(ValueError, match="B needs a heading, and a comment"):
+        thresholds.sections("## One\n# Why.\nA = 1\nB = 2\n")
+
+
+def test_every_problem_code_is_explained():
+    source = "".join(path.read_text("utf-8") for path in ROOT.glob("bwald_stream/**/*.py"))
+    codes = set(re.findall(r'Problem\(\s*"([a-z-]+)"', source))
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/problems.md").read_text("utf-8"), re.M)
+    assert codes == set(re.findall(r"`([a-z-]+)`", " ".join(rows)))
 
 
 def test_every_public_name_is_documented():
