@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import thresholds
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DEVELOPMENT = ROOT / "docs" / "development.md"
 RECIPES = ROOT / "docs" / "recipes.md"
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -34,6 +36,10 @@ def run_python(*arguments, folder):
         pytest.skip(missing[0])
     assert run.returncode == 0, run.stderr
     return run
+
+
+def package_source():
+    return "".join(path.read_text("utf-8") for path in ROOT.glob("bwald_stream/**/*.py"))
 
 
 def code_blocks(text):
@@ -98,10 +104,26 @@ def test_a_threshold_without_a_reason_is_refused():
 
 
 def test_every_problem_code_is_explained():
-    source = "".join(path.read_text("utf-8") for path in ROOT.glob("bwald_stream/**/*.py"))
-    codes = set(re.findall(r'Problem\(\s*"([a-z-]+)"', source))
+    codes = set(re.findall(r'Problem\(\s*"([a-z-]+)"', package_source()))
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/problems.md").read_text("utf-8"), re.M)
     assert codes == set(re.findall(r"`([a-z-]+)`", " ".join(rows)))
+
+
+def test_the_map_of_the_code_names_only_what_exists():
+    quoted = re.findall(r"`([^`]+)`", DEVELOPMENT.read_text("utf-8"))
+    paths = [each for each in quoted if re.fullmatch(r"[\w.]*/[\w./]*", each)]
+    folders = {path: ROOT / "bwald_stream" if path[0] == "_" else ROOT for path in paths}
+    assert [path for path, folder in folders.items() if not (folder / path).exists()] == []
+    names = [each for each in quoted if re.fullmatch(r"(?!BWALD|pyproject)[\w.]+", each)]
+    words = {word for name in names for word in name.split(".")}
+    assert words - set(re.findall(r"\w+", package_source())) == set()
+
+
+def test_the_map_has_the_layers_that_are_enforced():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    layers = project["tool"]["importlinter"]["contracts"][0]["layers"]
+    rows = re.findall(r"^\| (`_.*?/`) \|", DEVELOPMENT.read_text("utf-8"), re.M)
+    assert [" | ".join(re.findall(r"\w+", row)) for row in rows] == layers
 
 
 def test_every_public_name_is_documented():
