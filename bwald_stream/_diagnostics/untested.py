@@ -77,7 +77,7 @@ def _worst(sample: Sample) -> _Finding | None:
         return None
     in_all, in_lane = thresholds.ESS_FOR_OTHERS, thresholds.ESS_FOR_OTHERS_LANE
     if sample.binding.options.waits_for_others:
-        in_all, in_lane = thresholds.ESS_FOR_VARIANCE, thresholds.ESS_TO_STOP_IN_LANE
+        in_all, in_lane = thresholds.ESS_FOR_VARIANCE, thresholds.ESS_FOR_LANE
     needed = min(
         max(in_all, in_lane * (len(sample.bounds) - 1)), len(sample) * thresholds.MOST_OF_SAMPLE
     )
@@ -192,9 +192,7 @@ def _by_step(values: Floats, times: Integers, counts: Floats) -> Floats:
     spread = later.std(axis=1, keepdims=True)
     series = np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100)
     # A wild draw of a heavy tail would pass for a transient, so there ranks serve.
-    if (
-        is_heavy := (NORMAL_QUARTILES * spread > thresholds.HEAVY_FOR_DRIFT * (high - low))[:, 0]
-    ).any():
+    if (is_heavy := (NORMAL_QUARTILES * spread > thresholds.WIDE_TAILS * (high - low))[:, 0]).any():
         series[is_heavy] = normal_scores(values[is_heavy])
     series = np.array([series, np.abs(series)])
     totals = np.zeros((2, len(values), len(counts)))

@@ -26,8 +26,8 @@ FEWEST_DRAWS = 50
 # Sampled draws for a shape, for the prior's weight, or for an interval from a partial sample:
 # enough for some in each tail.
 FEWEST_SAMPLED = 100
-# The sd over what the quartiles imply for a normal, above which tails may be heavy. A t(3) lies
-# near it, and a t(2) well past.
+# The sd over what the quartiles imply for a normal, above which tails may be heavy, and drift is
+# judged by ranks. A t(3) lies near it, and a t(2) well past.
 WIDE_TAILS = 1.38
 
 ## `too-few-draws`
@@ -153,14 +153,10 @@ HIGHEST_RHAT = 1.1
 # Effective draws in all, and for each lane, below which there is advice. They are far under those
 # for a tested quantity, so that a healthy run stays quiet.
 ESS_FOR_OTHERS, ESS_FOR_OTHERS_LANE = 50, 8
-# The same for each lane, if the stop waits for them.
-ESS_TO_STOP_IN_LANE = 15
 # The most that is asked, as a share of the sample, which cannot show more than it has.
 MOST_OF_SAMPLE = 1 / 3
 # Errors by which a start must shift an untested mean for advice. It reaches T only in part.
 SHIFT_OF_OTHERS = 2.0
-# The sd over what the quartiles imply, above which ranks are searched for drift.
-HEAVY_FOR_DRIFT = 1.5
 # A counter has this share of its changes one way, since it may be reset. A clock gains at least
 # this share in the later half of what it did in the first, where a far start slows down.
 COUNTS_UP, STEADY_CLOCK = 0.9, 0.8
