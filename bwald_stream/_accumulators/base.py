@@ -1,14 +1,17 @@
-"""The verbs that every accumulator has, and what it is told."""
+"""What every accumulator can do, and the piece of a chain that it is given."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats, Integers
+from bwald_stream._draws.batch import Batch, Picker
+from bwald_stream._draws.stats import Stats
+from bwald_stream._support.jit import Floats
 
 Arrays = Mapping[str, Floats]
 
@@ -43,69 +46,64 @@ class Design(NamedTuple):
     controlled: int
 
 
-class Extras(Protocol):
-    """What came with some contrasts. Steps count from the first of these."""
+@dataclass(slots=True)
+class Piece:
+    """Consecutive steps of a chunk, checked so that a chain can take them without failing.
 
-    @property
-    def divergent(self) -> Integers | None:
-        """The step of each divergent transition, or None if the sampler does not say."""
+    Its *rows* are its steps, counted from 0. What is not tested stays where the user left it,
+    and is read only at the few rows that a sample keeps.
 
-    @property
-    def log_likelihoods(self) -> tuple[Integers, Floats]:
-        """Some steps, and for each of their draws a row with a term for each cluster."""
-
-    @property
-    def has_exact_gradient(self) -> bool:
-        """Whether an adapter knows that the gradient is the log posterior's."""
-
-    def taken(self, kind: type[Accumulator]) -> dict[int, dict[str, Any]]:
-        """Return what other tests' like accumulators were after so many steps of these draws."""
-
-    def sample_test(self, steps: range, out: Floats) -> None:
-        """Write the denominators and the log-likelihood: shape (quantities, steps, walkers)."""
-
-    def sample_parameters(self, steps: range, out: Floats) -> None:
-        """Likewise write the watched parameters and the log density."""
-
-    def sample_controls(self, steps: range, out: Floats) -> None:
-        """Likewise write every parameter, the log density, and its gradient."""
-
-
-class Steps(NamedTuple):
-    """The chain's steps ``first`` to ``first + length``, which begin at ``start`` in the data.
-
-    ``contrasts`` has shape (df, steps * walkers). Buffered steps come without extras.
+    Attributes
+    ----------
+    contrasts : ndarray, shape (df, rows * walkers)
+    denominators : callable
+        Returns what the hypothesis divides by, laid out like the contrasts.
+    likelihood_rows : range
+        The rows at which the log-likelihood was taken.
+    log_likelihoods : ndarray, shape (len(likelihood_rows) * walkers, clusters)
+    draws, stats
+        Those of the whole chunk, in which row 0 is at ``start``.
+    watched, controlled, gradients : Picker
+        What the samples read of a draw, and of its gradient.
+    shared : mapping
+        For each kind of sample that a group's tests share, what an earlier test's has become,
+        by the steps that it then had.
     """
 
-    first: int
-    length: int
     contrasts: Floats
+    denominators: Callable[[], Floats]
+    likelihood_rows: range
+    log_likelihoods: Floats
+    draws: Batch
+    stats: Stats
     start: int
-    extras: Extras | None = None
+    watched: Picker
+    controlled: Picker
+    gradients: Picker
+    shared: Mapping[type[Accumulator], dict[int, dict[str, Any]]]
+
+    def in_chunk(self, rows: range) -> range:
+        return range(rows.start + self.start, rows.stop + self.start, rows.step)
 
 
 class Accumulator(ABC):
     """A summary of one chain, of bounded size. `chain.KINDS` lists them all.
 
+    Each is `Buffered` or `Unbuffered`. After Ctrl-C either may be given the same steps again,
+    and must count them once.
+
     Attributes
     ----------
     name : str
         What a checkpoint calls it.
-    is_buffered : bool
-        Whether it needs only contrasts, and so can wait for a whole batch of them.
     """
 
     name: ClassVar[str]
-    is_buffered: ClassVar[bool]
 
     @classmethod
     @abstractmethod
     def start(cls, design: Design) -> Self | None:
         """Return an empty one, or None if this design needs none."""
-
-    @abstractmethod
-    def absorb(self, steps: Steps) -> None:
-        """Take in the next steps. After Ctrl-C the same may come again, and count once."""
 
     @abstractmethod
     def copy(self) -> Self:
@@ -121,6 +119,22 @@ class Accumulator(ABC):
 
         Every shape must be checked, because the kernels check none.
         """
+
+
+class Buffered(Accumulator):
+    """Needs only the contrasts, and so can wait for a whole batch of them."""
+
+    @abstractmethod
+    def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
+        """Take in some steps of a (df, steps * walkers) array, as the chain's from ``first``."""
+
+
+class Unbuffered(Accumulator):
+    """Needs more of a draw than its contrasts, and so must see it as it arrives."""
+
+    @abstractmethod
+    def absorb(self, piece: Piece, rows: range, first: int) -> None:
+        """Take in some rows of a piece, as the chain's steps from ``first``."""
 
 
 def block_length(steps: int, capacity: int) -> int:

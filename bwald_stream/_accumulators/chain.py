@@ -13,14 +13,12 @@ import numpy as np
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._support.jit import Floats, Integers
 
-from .base import Accumulator, Arrays, Design, Extras, Steps, block_length, fill
+from .base import Accumulator, Arrays, Buffered, Design, Piece, Unbuffered, block_length, fill
 from .cross_moments import LikelihoodSums
 from .newey_west import NeweyWest
 from .thinned import ContrastSample, ControlSample, ParameterSample, Thinned
 from .transitions import Divergences, Holds
 from .welford import BLOCKS, BlockTable, WalkerBlocks
-
-# All that is kept about one chain or one ensemble.
 
 KINDS: tuple[type[Accumulator], ...] = (
     BlockTable,
@@ -41,6 +39,7 @@ Accumulators = dict[type[Accumulator], Accumulator]
 
 
 def batch_length(walkers: int) -> int:
+    """Return the steps that a buffer holds: a power of two, as the lengths of blocks are."""
     return min(BLOCKS, 1 << max(0, (_DRAWS_IN_BATCH // walkers).bit_length() - 1))
 
 
@@ -90,28 +89,27 @@ class Chain:
         place = (self.steps - 1) % self.batch
         return self.pending[:, place * self.walkers : (place + 1) * self.walkers]
 
-    def append(self, contrasts: Floats, start: int, stop: int, extras: Extras) -> None:
-        """Take in steps ``start`` to ``stop`` of an array of shape (df, steps * walkers)."""
+    def append(self, contrasts: Floats, start: int, stop: int, piece: Piece) -> None:
+        """Take in the rows ``start`` to ``stop`` of a piece, which has these contrasts."""
         batch, walkers = self.batch, self.walkers
         if self.steps < 0:
             burnt = min(stop - start, -self.steps)
             self.steps, start = self.steps + burnt, start + burnt
         if start < stop:
-            steps = Steps(self.steps, stop - start, contrasts, start, extras)
             for accumulator in self.accumulators.values():
-                if not accumulator.is_buffered:
-                    accumulator.absorb(steps)
+                if isinstance(accumulator, Unbuffered):
+                    accumulator.absorb(piece, range(start, stop), self.steps)
         while start < stop:
             waiting = self.steps % batch
             if not waiting and stop - start >= batch:
                 take = (stop - start) // batch * batch
-                self._flush(Steps(self.steps, take, contrasts, start))
+                self._flush(contrasts, range(start, start + take), self.steps)
             else:
                 take = min(stop - start, batch - waiting)
                 place = slice(waiting * walkers, (waiting + take) * walkers)
                 self.pending[:, place] = contrasts[:, start * walkers : (start + take) * walkers]
                 if waiting + take == batch:
-                    self._flush(Steps(self.steps - waiting, batch, self.pending, 0))
+                    self._flush(self.pending, range(batch), self.steps - waiting)
                 else:
                     self.steps += take
             start += take
@@ -121,7 +119,7 @@ class Chain:
         """Count a step that was written straight into the buffer, and absorb a full one."""
         steps = self.steps + 1
         if steps > 0 and not steps % self.batch:
-            self._flush(Steps(steps - self.batch, self.batch, self.pending, 0))
+            self._flush(self.pending, range(self.batch), steps - self.batch)
         else:
             self.steps = steps
 
@@ -146,24 +144,24 @@ class Chain:
         for kind, accumulator in self.accumulators.items():
             prefix = f"{kind.name}/"
             own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
-            accumulator.unpack(own, self.absorbed if kind.is_buffered else max(steps, 0))
+            accumulator.unpack(own, self.absorbed if issubclass(kind, Buffered) else max(steps, 0))
 
     def _waiting(self) -> Floats:
         return self.pending[:, : (max(self.steps, 0) - self.absorbed) * self.walkers]
 
     def _hold(self, accumulators: Iterable[Accumulator]) -> None:
         self.accumulators: Accumulators = {type(each): each for each in accumulators}
-        # The quick way in writes to these.
+        # The fast path writes to these.
         self.thinned = cast(ContrastSample, self.accumulators[ContrastSample])
         self.parameters = cast(ParameterSample, self.accumulators[ParameterSample])
 
-    def _flush(self, steps: Steps) -> None:
+    def _flush(self, contrasts: Floats, rows: range, first: int) -> None:
         try:
-            _absorb_buffered(self.accumulators, steps)
-            self.steps = steps.first + steps.length
+            _absorb_buffered(self.accumulators, contrasts, rows, first)
+            self.steps = first + len(rows)
         except KeyboardInterrupt:  # finish first, or the accumulators would disagree
-            _absorb_buffered(self.accumulators, steps)
-            self.steps = steps.first + steps.length
+            _absorb_buffered(self.accumulators, contrasts, rows, first)
+            self.steps = first + len(rows)
             raise
 
 
@@ -186,8 +184,10 @@ class Summary:
         summary = cls(chain.steps, chain.walkers, chain.accumulators)
         if summary.steps > 0 and (waiting := summary.steps % chain.batch):
             own = chain.accumulators
-            copies = {kind: own[kind].copy() for kind in kinds if kind.is_buffered and kind in own}
-            _absorb_buffered(copies, Steps(summary.steps - waiting, waiting, chain.pending, 0))
+            copies = {
+                kind: own[kind].copy() for kind in kinds if isinstance(own.get(kind), Buffered)
+            }
+            _absorb_buffered(copies, chain.pending, range(waiting), summary.steps - waiting)
             summary.accumulators = own | copies
         return summary
 
@@ -198,13 +198,12 @@ class Summary:
         return kind in self.accumulators
 
 
-def _absorb_buffered(accumulators: Accumulators, steps: Steps) -> None:
+def _absorb_buffered(
+    accumulators: Accumulators, contrasts: Floats, rows: range, first: int
+) -> None:
     for accumulator in accumulators.values():
-        if accumulator.is_buffered:
-            accumulator.absorb(steps)
-
-
-# The blocks that remain of each chain once a burn-in is cut.
+        if isinstance(accumulator, Buffered):
+            accumulator.absorb(contrasts, rows, first)
 
 
 class Window:

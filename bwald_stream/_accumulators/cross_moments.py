@@ -10,7 +10,7 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats
 
-from .base import Accumulator, Arrays, Design, Steps, block_length, fill
+from .base import Arrays, Design, Piece, Unbuffered, block_length, fill
 
 # Clusters, times one more than the restrictions: 100,000 for ten. In 32 blocks, 282 MB.
 MOST_TERMS = 1_100_000
@@ -40,7 +40,7 @@ class CrossMoments(NamedTuple):
         return cls(len(terms), x, term, centred @ centred.T, centred @ (terms - term))
 
     def joined(self, other: CrossMoments | None) -> CrossMoments:
-        """Pool two blocks, by the update of Chan, Golub and LeVeque (1979)."""
+        """Pool two blocks, by the update that `welford` sets out."""
         if other is None:
             return self
         share = other.draws / (self.draws + other.draws)
@@ -55,7 +55,7 @@ class CrossMoments(NamedTuple):
         )
 
 
-class LikelihoodSums(Accumulator):
+class LikelihoodSums(Unbuffered):
     """What the sandwich covariance and its Monte Carlo error need.
 
     Attributes
@@ -65,7 +65,6 @@ class LikelihoodSums(Accumulator):
     """
 
     name = "likelihood"
-    is_buffered = False
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -78,24 +77,22 @@ class LikelihoodSums(Accumulator):
     def start(cls, design: Design) -> Self | None:
         return cls(design) if design.clusters else None
 
-    def absorb(self, steps: Steps) -> None:
-        if steps.extras is None:
-            return
-        rows, terms = steps.extras.log_likelihoods
-        end, walkers = steps.first + steps.length, self._design.walkers
+    def absorb(self, piece: Piece, rows: range, first: int) -> None:
+        end, walkers = first + len(rows), self._design.walkers
         length = block_length(end, self._capacity)
         has_grown = length != block_length(self._steps, self._capacity)
-        if not (len(rows) or has_grown):
+        if not (piece.likelihood_rows or has_grown):
             return
         blocks = self._coarsened(length) if has_grown else dict(self.blocks)
-        where = rows + (steps.first - steps.start)
-        low, high = where.searchsorted([max(steps.first, self._steps), end]).tolist()
-        contrasts = steps.contrasts.reshape(self._design.df, -1, walkers)
-        for first, run in groupby((where[low:high] // length * length).tolist()):
+        taken = np.array(piece.likelihood_rows, dtype=np.int64)
+        where = taken + (first - rows.start)
+        low, high = where.searchsorted([max(first, self._steps), end]).tolist()
+        contrasts = piece.contrasts.reshape(self._design.df, -1, walkers)
+        for step, run in groupby((where[low:high] // length * length).tolist()):
             start, low = low, low + len(list(run))
-            own = contrasts[:, rows[start:low]].reshape(len(contrasts), -1)
-            moments = CrossMoments.of(own, terms[start * walkers : low * walkers])
-            blocks[first] = moments.joined(blocks.get(first))
+            own = contrasts[:, taken[start:low]].reshape(len(contrasts), -1)
+            moments = CrossMoments.of(own, piece.log_likelihoods[start * walkers : low * walkers])
+            blocks[step] = moments.joined(blocks.get(step))
         self.blocks, self._steps = blocks, end
 
     def copy(self) -> Self:

@@ -1,12 +1,24 @@
-"""Exact Newey-West sums for any quadratic function of the contrasts (Newey and West 1987).
+"""Newey-West sums in fixed memory, from a ring buffer of the last q values of vech(H).
 
-With v = (1, u), where u is a draw in some frame, keep z = vech(v v'). Every quadratic
-function of the draw is linear in z, so its Bartlett sum can be taken later, when the
-mean and covariance that define it are known. That sum is the sum of outer products of
-moving sums of z of width q + 1, divided by q + 1, windows that overhang an end included.
+The estimator of Newey and West (1987, Econometrica 55, 703) with q lags takes, for a centred
+series y, the Bartlett sum::
 
-The frame is the running mean and a root of the covariance. Changing it is linear in z too, and
-doing so keeps the fourth moments accurate at any offset, scale or correlation.
+    S = sum over |k| <= q of (1 - |k| / (q + 1)) sum over t of y[t] y[t - k]
+      = sum over t of (y[t] + ... + y[t - q])**2 / (q + 1)
+
+In the second form, y is zero outside the chain, and windows that overhang an end count too.
+
+The NSE of T needs S for a quadratic function of the draw, whose coefficients depend on the final
+mean and covariance. So with H = v v' and v = (1, u) for a draw u, keep z = vech(H). Every quadratic
+function is some y = w'z, and for any w that is chosen later::
+
+    (q + 1) S = w' (sum over t of Z[t] Z[t]') w,    where Z[t] = z[t] + ... + z[t - q]
+
+The ring holds the last q values of z, which the next Z needs, and so do the windows that overhang
+the end. The sum of Z Z' is all else that is kept.
+
+A draw u is measured in a *frame*: from the running mean, by a root of the covariance. Changing the
+frame is linear in z too, and keeps the fourth moments accurate at any offset, scale or correlation.
 """
 
 from __future__ import annotations
@@ -19,7 +31,7 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers, inlined, kernel
 
-from .base import Accumulator, Arrays, Design, Steps, fill
+from .base import Arrays, Buffered, Design, fill
 
 MAX_LAG_RESTRICTIONS = 50
 MAX_LAGS = 1_000
@@ -46,7 +58,7 @@ class LagSums:
     ring : ndarray, shape (q, size)
         The last q values of z, oldest first, summed over walkers.
     outer : ndarray, shape (size, size)
-        The outer products of all moving sums that end within the chain.
+        The sum of Z Z' over the windows that end within the chain.
     totals : ndarray, shape (size,)
         The sum of z, from which the next frame follows.
     """
@@ -72,11 +84,11 @@ class LagSums:
         rows = max(_FEWEST_ROWS_AT_ONCE, _NUMBERS_AT_ONCE // len(self.totals))
         columns = max(1, rows // walkers) * walkers
         for start in range(0, contrasts.shape[1], columns):
-            sums = sums._with_piece(contrasts[:, start : start + columns], walkers)
+            sums = sums._extended(contrasts[:, start : start + columns], walkers)
         return sums
 
     def bartlett_sum(self, mean: Floats, gradient: Floats, wald: float, *, linear: bool) -> float:
-        """Return the long-run variance of the sum of ``2 s - s**2 + wald`` over the chain.
+        """Return S for ``y = 2 s - s**2 + wald``: the variance of its sum over the chain.
 
         Here ``s = gradient @ (x - mean)``. Without ``linear``, the term ``2 s`` is left out.
         """
@@ -92,7 +104,7 @@ class LagSums:
         total = weights @ self.outer @ weights + overhanging @ overhanging
         return max(float(total), 0.0) / (len(self.ring) + 1)
 
-    def _with_piece(self, contrasts: Floats, walkers: int) -> LagSums:
+    def _extended(self, contrasts: Floats, walkers: int) -> LagSums:
         sums = self
         whitened = self._whiten(contrasts)
         fits = whitened.min() > -_FRAME_FITS_WITHIN and whitened.max() < _FRAME_FITS_WITHIN
@@ -140,11 +152,10 @@ class LagSums:
         return replace(framed, ring=ring, outer=outer, totals=totals, framed_at=self.steps)
 
 
-class NeweyWest(Accumulator):
+class NeweyWest(Buffered):
     """Holds the latest `LagSums`."""
 
     name = "lags"
-    is_buffered = True
 
     def __init__(self, sums: LagSums, walkers: int) -> None:
         self.sums = sums
@@ -156,12 +167,10 @@ class NeweyWest(Accumulator):
             return None
         return cls(LagSums.empty(design.df, design.lags), design.walkers)
 
-    def absorb(self, steps: Steps) -> None:
-        if self.sums.steps == steps.first:
-            start, stop = (
-                step * self._walkers for step in (steps.start, steps.start + steps.length)
-            )
-            self.sums = self.sums.absorbed(steps.contrasts[:, start:stop], self._walkers)
+    def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
+        if self.sums.steps == first:
+            columns = slice(rows.start * self._walkers, rows.stop * self._walkers)
+            self.sums = self.sums.absorbed(contrasts[:, columns], self._walkers)
 
     def copy(self) -> Self:
         return type(self)(self.sums, self._walkers)
@@ -225,7 +234,7 @@ def _moving_sums(
     ones: Floats,
     z: Floats,
 ) -> None:
-    """Write the moving sums of z that end at each step, and advance the ring and totals."""
+    """Write the moving sum Z that ends at each step, and advance the ring and totals."""
     df, lags = whitened.shape[0], ring.shape[0]
     fresh = z[lags:]
     entry = 0

@@ -8,10 +8,11 @@ from typing import Self
 
 import numpy as np
 
+from bwald_stream._draws.batch import Picker
 from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.jit import Floats
 
-from .base import Accumulator, Arrays, Design, Extras, Steps
+from .base import Arrays, Design, Piece, Unbuffered
 
 MOST_WALKERS = 128
 _MOST_STEPS = 1_024
@@ -20,7 +21,7 @@ _MOST_CONTROL_DRAWS, _MOST_CONTROL_NUMBERS = 1 << 16, 1 << 21
 _FIRST_ROOM = 64  # steps
 
 
-class Thinned(Accumulator):
+class Thinned(Unbuffered):
     """A sample that shows what moments cannot. Which steps it holds depends on counts alone.
 
     A step that has been written never changes. So any number of samples can look at one
@@ -34,8 +35,6 @@ class Thinned(Accumulator):
     walkers : int
         How many of an ensemble's are kept.
     """
-
-    is_buffered = False
 
     def __init__(self, design: Design, quantities: int, capacity: int) -> None:
         self._design, self._capacity = design, capacity
@@ -51,23 +50,22 @@ class Thinned(Accumulator):
         every = stride // self.stride
         return self._by_step()[:, -(-start // stride) * every : -(-stop // self.stride) : every]
 
-    def absorb(self, steps: Steps) -> None:
-        if steps.extras is None:
+    def absorb(self, piece: Piece, rows: range, first: int) -> None:
+        end, shared = first + len(rows), piece.shared.get(type(self))
+        if shared and end in shared:
+            vars(self).update(shared[end], _design=self._design, is_owner=False)
             return
-        end = steps.first + steps.length
-        taken = steps.extras.taken(type(self))
-        if end in taken:
-            vars(self).update(taken[end], _design=self._design, is_owner=False)
-            return
-        stride = max(self.stride, stride_after(end, self._capacity))
-        rows = range(steps.start + -steps.first % stride, steps.start + steps.length, stride)
-        place = -(-steps.first // stride)
+        stride = self.stride
+        if end > stride * self._capacity:
+            stride = stride_after(end, self._capacity)
+        rows, place = rows[-first % stride :: stride], -(-first // stride)
         has_room = self.is_owner and (place + len(rows)) * self.walkers <= self.values.shape[1]
         if stride != self.stride or (rows and not has_room):
-            self._move(steps.first, end, stride)
+            self._move(first, end, stride)
         if rows:
-            self._fill(steps, steps.extras, rows, self._by_step()[:, place : place + len(rows)])
-        taken[end] = dict(vars(self))
+            self._fill(piece, rows, self._by_step()[:, place : place + len(rows)])
+        if shared is not None:
+            shared[end] = dict(vars(self))
 
     def rearrange(self, sources: list[int | None]) -> None:
         """Hold other quantities: each is one of the present ones, or unknown."""
@@ -102,8 +100,8 @@ class Thinned(Accumulator):
         self.values, self.stride = saved, stride
 
     @abstractmethod
-    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
-        """Write these steps of the data to an array of shape (quantities, steps, walkers)."""
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        """Write these rows to an array of shape (quantities, rows, walkers)."""
 
     def _by_step(self) -> Floats:
         quantities, columns = self.values.shape
@@ -128,11 +126,16 @@ class ContrastSample(Thinned):
         quantities = design.df + design.denominators + bool(design.clusters)
         return cls(design, quantities, sample_capacity(design.walkers))
 
-    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
-        df = self._design.df
-        contrasts = steps.contrasts.reshape(df, -1, self._design.walkers)
-        out[:df] = contrasts[:, rows.start : rows.stop : rows.step, : self.walkers]
-        extras.sample_test(rows, out[df:])
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        df, count, walkers = self._design.df, self._design.denominators, self._design.walkers
+        kept = slice(None), slice(rows.start, rows.stop, rows.step), slice(self.walkers)
+        out[:df] = piece.contrasts.reshape(df, -1, walkers)[kept]
+        if count:
+            out[df : df + count] = piece.denominators().reshape(count, -1, walkers)[kept]
+        if taken := piece.likelihood_rows:
+            totals = np.full((1, piece.contrasts.shape[1] // walkers, walkers), np.nan)
+            totals[0, taken] = piece.log_likelihoods.sum(axis=1).reshape(len(taken), -1)
+            out[df + count :] = totals[kept]
 
 
 class ParameterSample(Thinned):
@@ -144,8 +147,8 @@ class ParameterSample(Thinned):
     def start(cls, design: Design) -> Self:
         return cls(design, design.watched + 1, sample_capacity(design.walkers))
 
-    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
-        extras.sample_parameters(rows, out)
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        _fill_with_density(piece.watched, piece, rows, out)
 
 
 class ControlSample(Thinned):
@@ -174,9 +177,20 @@ class ControlSample(Thinned):
         super().unpack(arrays, steps)
         self.is_exact = bool(arrays["is_exact"])
 
-    def _fill(self, steps: Steps, extras: Extras, rows: range, out: Floats) -> None:
-        self.is_exact &= extras.has_exact_gradient
-        extras.sample_controls(rows, out)
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        self.is_exact &= piece.stats.has_exact_gradient
+        split = self._design.controlled + 1
+        _fill_with_density(piece.controlled, piece, rows, out[:split])
+        if piece.stats.gradient is not None:
+            piece.gradients.pick(piece.stats.gradient, piece.in_chunk(rows), out[split:])
+
+
+def _fill_with_density(picker: Picker, piece: Piece, rows: range, out: Floats) -> None:
+    """Write some parameters, and last the log density if the sampler gave it."""
+    rows = piece.in_chunk(rows)
+    picker.pick(piece.draws, rows, out[:-1])
+    if piece.stats.lp is not None:
+        out[-1] = piece.stats.lp[rows.start : rows.stop : rows.step, : out.shape[2]]
 
 
 def sample_capacity(walkers: int) -> int:
@@ -190,6 +204,7 @@ def control_capacity(walkers: int, quantities: int) -> int:
 
 
 def stride_after(steps: int, capacity: int) -> int:
+    """Return the least power of two at which so many steps fit."""
     return 1 << (max(steps - 1, 0) // capacity).bit_length()
 
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats
 
-from .base import Accumulator, Arrays, Design, Steps, block_length, fill
+from .base import Arrays, Buffered, Design, Piece, Unbuffered, block_length, fill
 from .welford import BLOCKS
 
-# How many transitions diverged, and in which part of the chain.
+_HOLD_BLOCKS = 32
 
 
-class Divergences(Accumulator):
-    """Counts for the same blocks as the moments, so that a burn-in cuts both alike.
+class Divergences(Unbuffered):
+    """Divergent transitions, by the blocks of the moments, so that a burn-in cuts both alike.
 
     Attributes
     ----------
@@ -26,7 +26,6 @@ class Divergences(Accumulator):
     """
 
     name = "divergences"
-    is_buffered = False
 
     def __init__(self) -> None:
         self.is_known = False
@@ -45,23 +44,23 @@ class Divergences(Accumulator):
     def since(self, step: int) -> int:
         return sum(count for first, count in self._by_first_step.items() if first >= step)
 
-    def absorb(self, steps: Steps) -> None:
-        if steps.extras is None or (divergent := steps.extras.divergent) is None:
+    def absorb(self, piece: Piece, rows: range, first: int) -> None:
+        if (flags := piece.stats.diverging) is None:
             return
         self.is_known = True
-        end = steps.first + steps.length
-        where = divergent + (steps.first - steps.start)
-        if len(where := where[(where >= max(steps.first, self._steps)) & (where < end)]):
+        rows, end = piece.in_chunk(rows), first + len(rows)
+        if not len(where := (flags[rows.start : rows.stop] > 0).nonzero()[0]):
+            return
+        where = where + first
+        if len(where := where[where >= self._steps]):
             length = block_length(end, BLOCKS)
             counts = Counter((where // length * length).tolist())
-            for first, count in self._by_first_step.items():
-                counts[first // length * length] += count
+            for step, count in self._by_first_step.items():
+                counts[step // length * length] += count
             self._by_first_step, self._steps = counts, end
 
     def copy(self) -> Self:
-        twin = type(self)()
-        vars(twin).update(vars(self))
-        return twin
+        return copy.copy(self)
 
     def pack(self) -> Arrays:
         counts = np.array(sorted(self._by_first_step.items()), dtype=np.float64).reshape(-1, 2)
@@ -72,11 +71,6 @@ class Divergences(Accumulator):
         self.is_known, self._steps = bool(arrays["is_known"]), steps
 
 
-# How long a plain chain stands still, as after rejected proposals.
-
-_HOLD_BLOCKS = 32
-
-
 class _Tally(NamedTuple):
     steps: int
     moves: int
@@ -85,11 +79,10 @@ class _Tally(NamedTuple):
     longest: dict[int, int]  # by the first step of the block in which the hold began
 
 
-class Holds(Accumulator):
-    """A hold is a stretch of steps in which no contrast changes."""
+class Holds(Buffered):
+    """Stretches of a plain chain in which no contrast changes, as after rejected proposals."""
 
     name = "holds"
-    is_buffered = True
 
     def __init__(self, design: Design) -> None:
         self._tally = _Tally(0, 0, 0, np.full(design.df, np.nan), {})  # replaced, never changed
@@ -111,26 +104,26 @@ class Holds(Accumulator):
         """Return the steps in the longest hold that began at ``step`` or later."""
         return max((n for first, n in self._tally.longest.items() if first >= step), default=1)
 
-    def absorb(self, steps: Steps) -> None:
+    def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
         before = self._tally
-        if before.steps != steps.first:
+        if before.steps != first:
             return
-        x = steps.contrasts[:, steps.start : steps.start + steps.length]
-        end, longest = steps.first + steps.length, before.longest
-        moved = np.empty(steps.length, dtype=np.bool_)
+        x = contrasts[:, rows.start : rows.stop]
+        end, longest = first + len(rows), before.longest
+        moved = np.empty(len(rows), dtype=np.bool_)
         moved[0] = x[:, 0].tolist() != before.last.tolist()
         np.not_equal(x[0, 1:], x[0, :-1], out=moved[1:])
         moves, last_move = int(np.count_nonzero(moved)), end - 1
-        if len(x) > 1 and moves < steps.length:
+        if len(x) > 1 and moves < len(rows):
             moved[1:] |= (x[1:, 1:] != x[1:, :-1]).any(axis=0)
             moves = int(np.count_nonzero(moved))
         length = block_length(end, _HOLD_BLOCKS)
-        if moves < steps.length or (longest and length > block_length(before.steps, _HOLD_BLOCKS)):
-            starts = np.append(before.last_move, steps.first + np.flatnonzero(moved))
+        if moves < len(rows) or (longest and length > block_length(before.steps, _HOLD_BLOCKS)):
+            starts = np.append(before.last_move, first + np.flatnonzero(moved))
             table = np.zeros(_HOLD_BLOCKS, dtype=np.int64)
             np.maximum.at(table, starts // length, np.diff(starts, append=end))
-            for first, held in longest.items():
-                table[first // length] = max(table[first // length], held)
+            for step, held in longest.items():
+                table[step // length] = max(table[step // length], held)
             longest = {block * length: n for block, n in enumerate(table.tolist()) if n > 1}
             last_move = int(starts[-1])
         self._tally = _Tally(end, before.moves + moves, last_move, x[:, -1].copy(), longest)

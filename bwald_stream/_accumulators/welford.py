@@ -1,7 +1,21 @@
-"""The block table: moments of consecutive stretches of a chain.
+"""The Welford update: running means and co-moments of the contrasts, block by block.
 
-A *cell* is one row of numbers: a count, then m means, then the m(m+1)/2 centred
-co-moments, the lower triangle read row by row.
+Some draws x of m contrasts are summed up in a *cell*, which is one row of numbers::
+
+    n,    mean = sum(x) / n,    vech(M), where M = sum((x - mean)(x - mean)')
+
+Here vech is the lower triangle, read row by row. Two cells a and b pool into one by::
+
+    n = n_a + n_b,    d = mean_b - mean_a
+    mean = mean_a + d n_b / n
+    M = M_a + M_b + d d' n_a n_b / n
+
+With n_b = 1 this is the update of Welford (1962, Technometrics 4, 419), and in general that of
+Chan, Golub and LeVeque (1979, Stanford report STAN-CS-79-773). It never subtracts two large sums,
+so a mean far from zero costs no accuracy.
+
+A chain keeps a cell for each of a few hundred consecutive blocks, and not one for all, so that a
+burn-in can be cut later and the blocks' scatter gives the Monte Carlo error.
 """
 
 from __future__ import annotations
@@ -12,7 +26,7 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers, inlined, kernel
 
-from .base import Accumulator, Arrays, Design, Steps, block_length, fill
+from .base import Arrays, Buffered, Design, block_length, fill
 
 BLOCKS = 512
 
@@ -25,6 +39,7 @@ def cell_size(df: int) -> int:
 
 
 def cell_of(count: float, mean: Floats, cov: Floats) -> Floats:
+    """Return the cell of so many draws, whose covariance has the divisor ``count``."""
     return np.concatenate([[count], mean, count * cov[np.tri(len(mean), dtype=bool)]])
 
 
@@ -33,7 +48,7 @@ def summarise(contrasts: Floats, rows: int, cell: Floats) -> None:
     _summarise(contrasts, rows, _scratch(len(contrasts), rows), cell)
 
 
-class BlockTable(Accumulator):
+class BlockTable(Buffered):
     """Cells for consecutive blocks of steps. When it fills, neighbours merge.
 
     Attributes
@@ -43,7 +58,6 @@ class BlockTable(Accumulator):
     """
 
     name = "blocks"
-    is_buffered = True
 
     def __init__(self, design: Design, capacity: int, lanes: int) -> None:
         self._design = design
@@ -69,14 +83,13 @@ class BlockTable(Accumulator):
         """The cells in use. The last block may be shorter than the others."""
         return self.cells[: -(-self.steps // self.block_length)]
 
-    def absorb(self, steps: Steps) -> None:
-        if self._steps[0] != steps.first:
+    def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
+        if self._steps[0] != first:
             return
         _, lanes, size = self.cells.shape
         df, walkers, batch = self._design.df, self._design.walkers, self._design.batch
-        scratch = _scratch(df, min(steps.length, batch) * walkers // lanes), np.empty(size)
-        source = steps.contrasts, steps.start, steps.length
-        _absorb(self.cells, self._steps, *source, walkers, batch, *scratch)
+        scratch = _scratch(df, min(len(rows), batch) * walkers // lanes), np.empty(size)
+        _absorb(self.cells, self._steps, contrasts, rows.start, len(rows), walkers, batch, *scratch)
 
     def copy(self) -> Self:
         twin = type(self)(self._design, *self.cells.shape[:2])
@@ -119,6 +132,7 @@ def _absorb(
     centred: Floats,
     fresh: Floats,
 ) -> None:
+    """Pool some steps into their blocks. When the table fills, pool its blocks in pairs."""
     capacity, lanes, size = cells.shape
     df = contrasts.shape[0]
     length = 1
@@ -131,13 +145,13 @@ def _absorb(
         for lane in range(lanes):
             count = take * walkers // lanes
             _moments(contrasts, start * walkers + lane, lanes, count, centred, fresh)
-            _combine(cells[counter[0] // length, lane], fresh, df)
+            _welford_update(cells[counter[0] // length, lane], fresh, df)
         start += take
         counter[0] += take
         if counter[0] == capacity * length:
             for block in range(1, capacity):
                 for lane in range(lanes):
-                    _combine(cells[block // 2, lane], cells[block, lane], df)
+                    _welford_update(cells[block // 2, lane], cells[block, lane], df)
                     for entry in range(size):
                         cells[block, lane, entry] = 0.0
             length *= 2
@@ -152,6 +166,7 @@ def _summarise(contrasts: Floats, rows: int, centred: Floats, cell: Floats) -> N
 def _moments(
     contrasts: Floats, first: int, stride: int, count: int, centred: Floats, cell: Floats
 ) -> None:
+    """Write the cell of ``count`` columns, ``stride`` apart, in two passes: means, then M."""
     cell[0] = count
     aligned = _LINE - int(np.int64(centred.ctypes.data)) // 8 % _LINE
     for i in range(contrasts.shape[0]):
@@ -198,8 +213,8 @@ def _co_moments(centred: Floats, aligned: int, count: int, cell: Floats) -> None
 
 
 @kernel()
-def _combine(cell: Floats, other: Floats, df: int) -> None:
-    """Merge ``other`` into ``cell``, by the update of Chan, Golub and LeVeque (1979)."""
+def _welford_update(cell: Floats, other: Floats, df: int) -> None:
+    """Pool ``other`` into ``cell``, by the formulas at the top of this file."""
     share = other[0] / (cell[0] + other[0])
     weight = cell[0] * share
     at = 1 + df

@@ -13,7 +13,7 @@ import numpy as np
 from bwald_stream._support.jit import Floats
 
 from .batch import ArrayBatch, Batch, MappingBatch, as_batch, as_floats
-from .chunk import Layout
+from .chunk import Chunk, Layout
 from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
 from .rows import loose_numbers
 from .screens import FEWEST_RISES, are_equal, is_log_density, is_weight, refuse_dead_points
@@ -109,61 +109,78 @@ def _is_series(values: Any) -> bool:
 
 
 class Stats(NamedTuple):
-    """Arrays of shape (steps, walkers), or None for what was not given.
+    """A chunk's statistics, with None for what was not given.
 
-    ``log_likelihood`` is a function of a draw, or an array with the layout's leading axes.
-    ``gradient`` has the form of the draws. Both are checked only if a test needs them.
+    Attributes
+    ----------
+    diverging, lp : ndarray, shape (steps, walkers)
+    log_likelihood : callable or array_like
+        A function of a draw, or an array with the layout's leading axes. The test checks it.
+    gradient : Batch
+        In the form of the draws.
+    has_exact_gradient : bool
+        As on the chunk.
     """
 
     diverging: Floats | None = None
     lp: Floats | None = None
     log_likelihood: Any = None
-    gradient: Any = None
+    gradient: Batch | None = None
+    has_exact_gradient: bool = False
 
     @classmethod
-    def checked(cls, given: object, layout: Layout, steps: int, walkers: int) -> Stats:
+    def of(cls, chunk: Chunk, draws: Batch, *, wants_gradient: bool) -> Stats:
+        """Check a chunk's statistics against its draws."""
+        if (given := chunk.stats) is None:
+            return cls(has_exact_gradient=chunk.has_exact_gradient)
         if not isinstance(given, Mapping):
             raise TypeError(
                 "stats must be a mapping such as {'diverging': ..., 'lp': ...}, "
                 f"not {type(given).__name__}"
             )
-        for key in given:
-            meant = _OTHER_SPELLINGS.get(str(key).replace("_", "").lower())
-            if meant is not None and meant not in given:
-                raise ValueError(f"stats go by ArviZ's names, so call {key!r} {meant!r}")
-        shape = (steps,) * layout.has_steps + (walkers,) * layout.has_walkers
-        diverging, lp = (_numbers(given, key, shape) for key in ("diverging", "lp"))
+        _check_spelling(tuple(given))
         return cls(
-            None if diverging is None else diverging.reshape(steps, walkers),
-            None if lp is None else lp.reshape(steps, walkers),
+            _numbers(given, "diverging", draws),
+            _numbers(given, "lp", draws),
             given.get("log_likelihood"),
-            given.get("gradient"),
+            _gradient(given.get("gradient"), draws) if wants_gradient else None,
+            chunk.has_exact_gradient,
         )
 
-    def gradients_of(self, draws: Batch) -> Batch | None:
-        if self.gradient is None:
-            return None
-        size = draws.values.shape[-1] if isinstance(draws, ArrayBatch) else None
-        try:
-            batch = as_batch(self.gradient, draws.layout, size)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"stats['gradient'] must have the draws' form: {error}") from None
-        if isinstance(batch, MappingBatch):
-            batch.steps, batch.walkers = draws.steps, draws.walkers
-        elif size is None or (batch.steps, batch.walkers) != (draws.steps, draws.walkers):
-            form = "a mapping, as the draws are" if size is None else "as long as the draws"
-            raise ValueError(f"stats['gradient'] must be {form}")
-        return batch
+
+@functools.lru_cache(maxsize=1 << 6)
+def _check_spelling(keys: tuple[object, ...]) -> None:
+    for key in keys:
+        meant = _OTHER_SPELLINGS.get(str(key).replace("_", "").lower())
+        if meant is not None and meant not in keys:
+            raise ValueError(f"stats go by ArviZ's names, so call {key!r} {meant!r}")
 
 
-def _numbers(given: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> Floats | None:
+def _gradient(given: Any, draws: Batch) -> Batch | None:
+    if given is None:
+        return None
+    size = draws.size if isinstance(draws, ArrayBatch) else None
+    try:
+        batch = as_batch(given, draws.layout, size)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"stats['gradient'] must have the draws' form: {error}") from None
+    if isinstance(batch, MappingBatch):
+        batch.steps, batch.walkers = draws.steps, draws.walkers
+    elif size is None or (batch.steps, batch.walkers) != (draws.steps, draws.walkers):
+        form = "a mapping, as the draws are" if size is None else "as long as the draws"
+        raise ValueError(f"stats['gradient'] must be {form}")
+    return batch
+
+
+def _numbers(given: Mapping[str, Any], key: str, draws: Batch) -> Floats | None:
     if given.get(key) is None:
         return None
     values = np.asanyarray(given[key])
     if values.dtype.kind not in "biufO":
         raise TypeError(f"stats[{key!r}] must hold numbers or booleans, not {values.dtype}")
+    shape = (draws.steps,) * draws.layout.has_steps + (draws.walkers,) * draws.layout.has_walkers
     if values.shape != shape:
         raise ValueError(
             f"stats[{key!r}] must have a value for each draw, in shape {shape}, not {values.shape}"
         )
-    return as_floats(values)
+    return as_floats(values).reshape(draws.steps, draws.walkers)

@@ -1,4 +1,8 @@
-"""The fast path for one ordinary draw or step: straight into the chain's buffer."""
+"""The fast path of ``update``: one ordinary draw or step, straight into the chain's buffer.
+
+It is a special case of `ingest`, which costs far more for a single draw. It raises nothing and
+counts nothing: at the least doubt it declines, and the draw goes the general way.
+"""
 
 from __future__ import annotations
 
@@ -24,9 +28,13 @@ from bwald_stream._hypothesis.evaluation import (
 from bwald_stream._specification.binding import Binding
 from bwald_stream._support.jit import Floats, Integers
 
-# The fast path for one ordinary draw or step: straight into the chain's buffer.
+_FLOAT64 = np.dtype(np.float64)
+_DTYPES = frozenset(map(np.dtype, (np.float64, np.float32, np.int64)))
+_FLOATS = frozenset({float, np.float64, np.float32})
+_SCALARS = _FLOATS | {int, np.int64}
 
 _MOST_CONVERTED = 4_096  # in a wider draw, converting the untested numbers is the greater cost
+_MOST_COPIED = 1_024  # from a longer array, only the elements that are wanted are taken
 
 # In a group: the arrays, by id, and the columns to which an earlier test has written this draw.
 Sampled = set[tuple[int, int]] | None
@@ -49,7 +57,7 @@ def stage_draw(state: Stream, draw: Any, name: Any, stats: Any, sampled: Sampled
         return None
     if (route := state.route) is None or state.until_check <= 1 or chain.is_ensemble:
         return None
-    if type(draw) is ndarray and draw.dtype is FLOAT64 and draw.ndim == 1:
+    if type(draw) is ndarray and draw.dtype is _FLOAT64 and draw.ndim == 1:
         vector = draw
         run, program = route.of_array
     elif type(draw) is dict:
@@ -82,7 +90,7 @@ def stage_walkers(
     # In a batch of one, a refused step would overwrite the last that was taken.
     if chain.batch == 1 or state.until_check <= chain.walkers:
         return None
-    if type(walkers) is not ndarray or walkers.dtype is not FLOAT64 or walkers.ndim != 2:
+    if type(walkers) is not ndarray or walkers.dtype is not _FLOAT64 or walkers.ndim != 2:
         walkers = _converted(walkers, 2)
     if walkers is None or len(walkers) != chain.walkers:
         return None
@@ -121,7 +129,7 @@ def _sample(state: Stream, chain: Chain, draws: Any, stats: Any, sampled: Sample
     if not parameters.is_owner or column >= values.shape[1]:
         return sampled is not None and (id(values), column) in sampled
     if stats is not None and (lp := stats.get("lp")) is not None:
-        if not chain.is_ensemble and type(lp) in PLAIN_NUMBERS:
+        if not chain.is_ensemble and type(lp) in _FLOATS:
             values[-1, column] = lp
         elif type(lp) is ndarray and lp.shape == (chain.walkers,) and lp.dtype.kind == "f":
             values[-1, column : column + kept] = lp[:kept]
@@ -138,28 +146,18 @@ def _converted(values: Any, axes: int) -> Any:
     """Return plain real numbers as a float64 array with so many axes, or else None."""
     kind = type(values)
     if kind is ndarray:
-        is_quick = values.dtype == FLOAT64 or values.size <= _MOST_CONVERTED
+        is_quick = values.dtype == _FLOAT64 or values.size <= _MOST_CONVERTED
         is_plain = is_quick and values.dtype.kind in "fiu" and values.ndim == axes
-        return values.astype(FLOAT64, copy=False) if is_plain else None
-    if kind in PLAIN_NUMBERS:
+        return values.astype(_FLOAT64, copy=False) if is_plain else None
+    if kind in _FLOATS:
         values = (values,)
     elif kind not in (list, tuple) or len(values) > _MOST_CONVERTED:
         return None
-    is_plain = axes == 1 and PLAIN_NUMBERS.issuperset(map(type, values))
-    return np.array(values, dtype=FLOAT64) if is_plain else None
+    is_plain = axes == 1 and _FLOATS.issuperset(map(type, values))
+    return np.array(values, dtype=_FLOAT64) if is_plain else None
 
 
-# What the quick way in runs on a single draw. Each part is built when it is first needed.
-
-FLOAT64 = np.dtype(np.float64)
-PLAIN_NUMBERS = frozenset({float, np.float64, np.float32})
-
-_SCALARS = PLAIN_NUMBERS | {int, np.int64}
-_DTYPES = frozenset(map(np.dtype, (np.float64, np.float32, np.int64)))
-_MOST_COPIED = 1_024  # from a longer array, only the elements that are wanted are taken
-
-
-class Gatherer:
+class _Gatherer:
     """Copies some parameters from a dict of plain numbers and arrays into one vector."""
 
     def __init__(self, namespace: Namespace, parameters: Iterable[Parameter]) -> None:
@@ -199,7 +197,7 @@ class Gatherer:
                 value = draw[name]
                 if type(value) is not ndarray or value.shape != shape:
                     return False
-                if value.dtype is not FLOAT64 and value.dtype not in _DTYPES:
+                if value.dtype is not _FLOAT64 and value.dtype not in _DTYPES:
                     return False
                 room[...] = value if elements is None else value.take(elements)
         except (KeyError, ValueError):  # the second for an int beyond float64
@@ -208,7 +206,10 @@ class Gatherer:
 
 
 class Route:
-    """Evaluates some expressions on one draw. With none, it refuses every draw."""
+    """Evaluates some expressions on one draw. With none, it refuses every draw.
+
+    Its programs for an array and for a dict are each built when first needed.
+    """
 
     def __init__(self, namespace: Namespace, expressions: Sequence[Affine]) -> None:
         self._namespace = namespace
@@ -236,11 +237,11 @@ class Route:
         return evaluator(self._expressions, namespace.position, namespace.size)
 
     @cached_property
-    def of_dict(self) -> tuple[Gatherer, Kernel, Floats]:
+    def of_dict(self) -> tuple[_Gatherer, Kernel, Floats]:
         if not self._expressions or self._namespace.source == "positions":
-            return Gatherer(self._namespace, ()), *REFUSES_ALL
+            return _Gatherer(self._namespace, ()), *REFUSES_ALL
         atoms = (atom for expression in self._expressions for atom, _ in expression.terms)
-        gatherer = Gatherer(self._namespace, (p for atom in atoms for p in parameters_in(atom)))
+        gatherer = _Gatherer(self._namespace, (p for atom in atoms for p in parameters_in(atom)))
         position, size = gatherer.positions.__getitem__, len(gatherer.vector)
         return gatherer, *evaluator(self._expressions, position, size)
 

@@ -1,22 +1,26 @@
-"""Check what a user feeds and add it to the state: all of it, or none."""
+"""Check a chunk and add it to the state: all of it, or none.
+
+The chunk's values are seen as a `Batch`, which is cut into pieces. For each `Piece` the contrasts
+and the log-likelihood are computed and checked, and only then does the chain take it.
+"""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from bwald_stream._accumulators.base import Accumulator
+from bwald_stream._accumulators.base import Accumulator, Piece
 from bwald_stream._accumulators.chain import Chain
-from bwald_stream._accumulators.thinned import ControlSample, ParameterSample, Thinned
+from bwald_stream._accumulators.thinned import ControlSample, ParameterSample
 from bwald_stream._draws.batch import (
     ArrayBatch,
     BadValueError,
     Batch,
     MappingBatch,
-    Picker,
     as_batch,
 )
 from bwald_stream._draws.chunk import ChainName, Chunk, Spelling, chain_name
@@ -26,16 +30,13 @@ from bwald_stream._draws.stats import Stats
 from bwald_stream._draws.tables import Numbering
 from bwald_stream._specification.binding import Binding
 from bwald_stream._specification.likelihood import check_length
-from bwald_stream._support.jit import Floats, Integers
+from bwald_stream._support.jit import Floats
 
 from .state import State
 
-# Check what a user feeds and add it to the state: all of it, or none.
-
 # Contrasts are computed this many numbers at a time, so no input is ever copied whole.
 _NUMBERS_IN_PIECE = 1 << 17
-_NO_STATS = Stats()
-_UNGUARDED = contextlib.nullcontext()
+_NO_TERMS = np.empty((0, 0))
 
 
 def feed(states: Sequence[State], chunks: Sequence[Chunk]) -> None:
@@ -46,9 +47,11 @@ def feed(states: Sequence[State], chunks: Sequence[Chunk]) -> None:
                 feed(states, [chunk])
         return
     shared: dict[Hashable, Any] = {}
-    intakes = [_Intake(state, chunks[0], shared) for state in states]
-    may_fail = any(intake.may_fail for intake in intakes)
-    with transaction(states, [chain_name(chunks[0].chain)]) if may_fail else _UNGUARDED:
+    intakes = [_Intake(state, chunks[0], shared, is_alone=len(states) == 1) for state in states]
+    guard: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+    if any(intake.may_fail for intake in intakes):
+        guard = transaction(states, [chain_name(chunks[0].chain)])
+    with guard:
         for intake in intakes:
             intake.commit()
 
@@ -122,83 +125,139 @@ class _Intake:
     The first piece is converted at once, so a chunk that fits in one piece cannot fail
     halfway. A longer one can, and needs a `transaction`. ``shared`` keeps the work that need
     not be done again for a group's other tests.
+
+    Attributes
+    ----------
+    may_fail : bool
+        Whether `commit` has pieces still to convert.
     """
 
-    def __init__(self, state: State, chunk: Chunk, shared: dict[Hashable, Any]) -> None:
-        self._state = state
-        self._chunk = chunk
-        self._shared = shared
+    def __init__(
+        self, state: State, chunk: Chunk, shared: dict[Hashable, Any], *, is_alone: bool
+    ) -> None:
+        self._state, self._chunk, self._shared = state, chunk, shared
         self._name = chain_name(chunk.chain)
         self._names = first_suitable(state, chunk.names)
         self._seen = state.steps_fed(self._name)
-        known = state.binding.contrasts.namespace if state.binding else self._names
-        if (size := _array_size(known)) not in shared:
+        binding = state.binding
+        size = _array_size(binding.contrasts.namespace if binding else self._names)
+        if size not in shared:
             shared[size] = as_batch(chunk.values, chunk.layout, size)
-        self._batch: Batch = shared[size]
-        self._first: Piece | None = None
-        self._first_steps = 0
+        self._draws: Batch = shared[size]
+        self._tested = self._draws  # of a mapping, only the variables that the hypothesis reads
+        self._samples: dict[type[Accumulator], dict[int, dict[str, Any]]] = {}
+        self._first: tuple[Piece, int] | None = None
+        self.may_fail = False
         try:
-            if self._prepare():
-                self._first, self._first_steps = self._piece(0)
+            if not self._check_form(binding):
+                return
         except BadValueError as bad:
             raise self._locate(bad, 0) from None
-
-    @property
-    def may_fail(self) -> bool:
-        return self._first is not None and self._first_steps < self._batch.steps
+        if not is_alone:
+            self._samples = {kind: self._notes(kind) for kind in (ParameterSample, ControlSample)}
+        self._first = self._piece(0)
+        self.may_fail = self._first[1] < self._draws.steps
 
     def commit(self) -> None:
         if self._first is None:
             return
-        state, batch = self._state, self._batch
+        state, draws, (piece, stop) = self._state, self._draws, self._first
         if (chain := state.chains.get(self._name)) is None:
             state.names = self._names
             state.adopt(self._binding)
-            walkers = batch.walkers if batch.layout.has_walkers else None
+            walkers = draws.walkers if draws.layout.has_walkers else None
             chain = Chain(self._binding.design(walkers), state.options.fixed_burn_in)
             state.add_chain(self._name, chain)
-        state.append(chain, self._first.contrasts, self._first)
-        start = self._first_steps
-        while start < batch.steps:
-            try:
-                piece, start = self._piece(start)
-            except BadValueError as bad:
-                raise self._locate(bad, start) from None
+        state.append(chain, piece.contrasts, piece)
+        while stop < draws.steps:
+            piece, stop = self._piece(stop)
             state.append(chain, piece.contrasts, piece)
         if (stats := self._chunk.stats) is not None and chain.steps > 0:
             chain.stat_names = frozenset(stats)
 
-    def _prepare(self) -> bool:
-        """Check all but the values. Return whether there are any."""
-        state, chunk, whole = self._state, self._chunk, self._batch
-        if isinstance(whole, ArrayBatch) and not whole.steps:
+    def _check_form(self, binding: Binding | None) -> bool:
+        """Check all but the values, binding the test if it is new. Tell whether there are any."""
+        draws = self._draws
+        if isinstance(draws, ArrayBatch) and not draws.steps:
             return False
-        if (binding := state.binding or self._bind(whole)) is None:
+        if (binding := binding or self._bind(draws)) is None:
             return False
         source = binding.contrasts.namespace.source
-        if isinstance(whole, MappingBatch):
+        if isinstance(draws, MappingBatch):
             if source == "positions":
                 raise TypeError("earlier draws were arrays without names, but this is a mapping")
-            self._batch = binding.contrasts.narrow(whole)
-            whole.steps, whole.walkers = self._batch.steps, self._batch.walkers
+            self._tested = binding.contrasts.narrow(draws)
+            draws.steps, draws.walkers = self._tested.steps, self._tested.walkers
         elif source == "mapping":
             raise TypeError("earlier draws were mappings, but this is an array; give names=[...]")
-        if not whole.steps:
+        if not draws.steps:
             return False
-        _check_same_kind(state.chains.get(self._name), self._name, whole)
-        stats = _NO_STATS
-        if chunk.stats is not None:
-            stats = Stats.checked(chunk.stats, chunk.layout, whole.steps, whole.walkers)
+        _check_same_kind(self._state.chains.get(self._name), self._name, draws)
+        self._stats = Stats.of(self._chunk, draws, wants_gradient=binding.controls.size > 0)
         if binding.likelihood is not None and not binding.observations:
-            terms = binding.likelihood.terms(whole, range(1), stats.log_likelihood, binding.terms)
+            supplied = self._stats.log_likelihood
+            terms = binding.likelihood.terms(draws, range(1), supplied, binding.terms)
             binding = binding.with_observations(terms.shape[1])
-        gradients = stats.gradients_of(whole) if binding.controls.size else None
         self._binding = binding
-        taken: Any = {kind: self._taken(kind) for kind in (ParameterSample, ControlSample)}
-        self._given = Given(whole, self._batch, stats, gradients, chunk.has_exact_gradient, taken)
         return True
 
-    def _taken(self, kind: type[Thinned]) -> Any:
+    def _piece(self, start: int) -> tuple[Piece, int]:
+        """Convert some steps from ``start`` on, and say where they end."""
+        binding, tested = self._binding, self._tested
+        length, likelihood_rows = self._plan(start)
+        if length < tested.steps:
+            tested = tested.piece(start, start + length)
+        try:
+            piece = Piece(
+                contrasts=binding.contrasts.compute(tested),
+                denominators=functools.partial(binding.contrasts.denominator_values, tested),
+                likelihood_rows=likelihood_rows,
+                log_likelihoods=self._log_likelihoods(likelihood_rows, start),
+                draws=self._draws,
+                stats=self._stats,
+                start=start,
+                watched=binding.watched.picker,
+                controlled=binding.controls.parameters,
+                gradients=binding.controls.gradients,
+                shared=self._samples,
+            )
+        except BadValueError as bad:
+            raise self._locate(bad, start) from None
+        return piece, start + length
+
+    def _plan(self, start: int) -> tuple[int, range]:
+        """Return the next piece's length, and the rows at which to take its log-likelihood."""
+        state, binding, walkers = self._state, self._binding, self._draws.walkers
+        draws = _NUMBERS_IN_PIECE // binding.contrasts.numbers_per_draw
+        length = min(draws // walkers, self._draws.steps - start)
+        if binding.likelihood is None or not binding.observations:
+            return max(length, 1), range(0)
+        is_called = binding.likelihood.is_called(self._stats.log_likelihood)
+        stride = state.likelihood_stride if is_called else 1
+        affordable = stride * (_NUMBERS_IN_PIECE // (binding.observations * walkers))
+        to_check = -(-state.draws_to_check(walkers) // walkers)  # which may change the stride
+        length = max(min(length, affordable, to_check), 1)
+        first = self._seen + start - state.options.fixed_burn_in
+        return length, range(max(-first, -first % stride), length, stride)
+
+    def _log_likelihoods(self, rows: range, start: int) -> Floats:
+        """Return each cluster's term, for the draws at some rows of the piece from ``start``."""
+        binding, draws = self._binding, self._draws
+        if binding.likelihood is None or not rows:
+            return _NO_TERMS
+        steps = range(start + rows.start, start + rows.stop, rows.step)
+        try:
+            terms = binding.likelihood.terms(
+                draws, steps, self._stats.log_likelihood, binding.terms
+            )
+            check_length(terms.shape[1], binding.observations)
+            return binding.likelihood.by_cluster(terms)
+        except BadValueError as bad:
+            place, walker = divmod(bad.row, draws.walkers)
+            bad.row = rows[place] * draws.walkers + walker
+            raise
+
+    def _notes(self, kind: type[Accumulator]) -> Any:
         """Return the notes of the tests whose sample is the same as this one's so far."""
         chain, binding = self._state.chains.get(self._name), self._binding
         origin: Hashable
@@ -211,23 +270,6 @@ class _Intake:
             variables = namespace.source, *namespace.shapes.items()
             origin = self._seen - self._state.options.fixed_burn_in, rows, variables
         return self._shared.setdefault((kind, origin), {})
-
-    def _piece(self, start: int) -> tuple[Piece, int]:
-        """Convert the steps from ``start`` on, as many as is wise, and say where they end."""
-        state, binding, walkers = self._state, self._binding, self._batch.walkers
-        draws = _NUMBERS_IN_PIECE // binding.contrasts.numbers_per_draw
-        likelihood, supplied = binding.likelihood, self._given.stats.log_likelihood
-        stride = state.likelihood_stride if likelihood and likelihood.is_called(supplied) else 1
-        length = min(draws // walkers, self._batch.steps - start)
-        if binding.observations:  # a check may change the stride
-            affordable = stride * (_NUMBERS_IN_PIECE // (binding.observations * walkers))
-            length = min(length, affordable, -(-state.draws_to_check(walkers) // walkers))
-        stop = start + max(length, 1)
-        piece = Piece(binding, self._given, start, stop)
-        if binding.observations:
-            first = self._seen + start - state.options.fixed_burn_in
-            piece.take_log_likelihoods(range(max(-first, -first % stride), stop - start, stride))
-        return piece, stop
 
     def _bind(self, batch: Batch) -> Binding | None:
         state = self._state
@@ -242,8 +284,8 @@ class _Intake:
         return None if contrasts is None else state.bind(contrasts)
 
     def _locate(self, bad: BadValueError, first_step: int) -> Exception:
-        layout = self._batch.layout
-        step, walker = divmod(bad.row, self._batch.walkers)
+        layout = self._draws.layout
+        step, walker = divmod(bad.row, self._draws.walkers)
         step += first_step
         place = f"draw {self._seen + step}"
         if layout.has_walkers:
@@ -267,89 +309,3 @@ def _check_same_kind(chain: Chain | None, name: ChainName, batch: Batch) -> None
         raise ValueError(f"chain {name!r} is {was}; feed it with {method}, or use another chain")
     if chain.walkers != batch.walkers:
         raise ValueError(f"the ensemble had {chain.walkers} walkers, but now has {batch.walkers}")
-
-
-# A stretch of a chunk, converted and checked, that a state can take without failing.
-
-_NO_TERMS = np.empty(0, dtype=np.int64), np.empty((0, 0))
-
-
-class Given(NamedTuple):
-    """A chunk's draws, the variables of them that are tested, its statistics and gradients.
-
-    ``taken`` has, for each sample that a group's tests share, what they have made of the chunk.
-    """
-
-    whole: Batch
-    tested: Batch
-    stats: Stats
-    gradients: Batch | None
-    has_exact_gradient: bool
-    taken: Mapping[type[Accumulator], dict[int, dict[str, Any]]]
-
-
-class Piece:
-    """The steps ``start`` to ``stop`` of a chunk, as `Extras` for the accumulators.
-
-    Building it may raise `BadValueError`. Untested values are read later, and leniently.
-    """
-
-    def __init__(self, binding: Binding, given: Given, start: int, stop: int) -> None:
-        self._binding, self._given, self._start = binding, given, start
-        is_whole = stop - start == given.tested.steps
-        self._tested = given.tested if is_whole else given.tested.piece(start, stop)
-        self.contrasts = binding.contrasts.compute(self._tested)
-        self.has_exact_gradient = given.has_exact_gradient
-        self.divergent: Integers | None = None
-        if given.stats.diverging is not None:
-            self.divergent = np.nonzero(given.stats.diverging[start:stop] > 0)[0]
-        self.log_likelihoods: tuple[Integers, Floats] = _NO_TERMS
-
-    def take_log_likelihoods(self, steps: range) -> None:
-        likelihood, given = self._binding.likelihood, self._given
-        if likelihood is None or not steps:
-            return
-        try:
-            terms = likelihood.terms(
-                given.whole, self._in_chunk(steps), given.stats.log_likelihood, self._binding.terms
-            )
-            check_length(terms.shape[1], self._binding.observations)
-            self.log_likelihoods = np.array(steps), likelihood.by_cluster(terms)
-        except BadValueError as bad:
-            step, walker = divmod(bad.row, given.whole.walkers)
-            bad.row = steps[step] * given.whole.walkers + walker
-            raise
-
-    def taken(self, kind: type[Accumulator]) -> dict[int, dict[str, Any]]:
-        return self._given.taken.get(kind, {})
-
-    def sample_test(self, steps: range, out: Floats) -> None:
-        contrasts, walkers = self._binding.contrasts, self._given.whole.walkers
-        if count := len(contrasts.denominators):
-            values = contrasts.denominator_values(self._tested).reshape(count, -1, walkers)
-            out[:count] = values[:, steps, : out.shape[2]]
-        taken, terms = self.log_likelihoods
-        if len(taken):
-            totals = np.full((self._tested.steps, walkers), np.nan)
-            totals[taken] = terms.sum(axis=1).reshape(len(taken), -1)
-            out[count] = totals[steps, : out.shape[2]]
-
-    def sample_parameters(self, steps: range, out: Floats) -> None:
-        self._sample_with_density(self._binding.watched.picker, steps, out)
-
-    def sample_controls(self, steps: range, out: Floats) -> None:
-        controls, given = self._binding.controls, self._given
-        self._sample_with_density(controls.parameters, steps, out[: controls.size + 1])
-        if given.gradients is not None:
-            controls.gradients.pick(
-                given.gradients, self._in_chunk(steps), out[controls.size + 1 :]
-            )
-
-    def _sample_with_density(self, picker: Picker, steps: range, out: Floats) -> None:
-        given, rows = self._given, self._in_chunk(steps)
-        picker.pick(given.whole, rows, out[:-1])
-        if given.stats.lp is not None:
-            out[-1] = given.stats.lp[rows.start : rows.stop : rows.step, : out.shape[2]]
-
-    def _in_chunk(self, steps: range) -> range:
-        return range(steps.start + self._start, steps.stop + self._start, steps.step)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._accumulators.base import Extras
+from bwald_stream._accumulators.base import Piece
 from bwald_stream._accumulators.chain import Chain, Summary
 from bwald_stream._accumulators.thinned import ControlSample
 from bwald_stream._accumulators.welford import BlockTable
@@ -208,7 +208,7 @@ class State:
         else:
             self.passed, self.until_check = self.rule is not None, 0
 
-    def append(self, chain: Chain, contrasts: Floats, extras: Extras) -> None:
+    def append(self, chain: Chain, contrasts: Floats, extras: Piece) -> None:
         """Give ``chain`` some steps, pausing wherever a check is due."""
         start, steps = 0, contrasts.shape[1] // chain.walkers
         while start < steps:
