@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import functools
 import glob
 import inspect
@@ -20,15 +19,14 @@ from bwald_stream import __version__
 from bwald_stream._draws.columns import LAYOUTS
 from bwald_stream._io.files import feed_files
 from bwald_stream._io.lines import as_text
-from bwald_stream._results.result import WaldResult
 from bwald_stream._stream.stop_rules import Decision, Tolerance
 from bwald_stream._stream.stream import WaldStream
 from bwald_stream._support.arguments import positive_number, whole_number
 from bwald_stream._support.formats import printable
 
-# How the command tells a shell what happened.
-
 PROGRAM = "bwald-stream"
+
+_Value = TypeVar("_Value")
 
 
 class Exit(IntEnum):
@@ -43,92 +41,6 @@ class Exit(IntEnum):
     SIGNALLED = 128  # plus the signal's number, as shells have it
     INTERRUPTED = SIGNALLED + 2
     BROKEN_PIPE = SIGNALLED + 13
-
-
-# Turn the words of the command line into values.
-
-_Value = TypeVar("_Value")
-
-
-def _explaining(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
-    """Make argparse show a converter's own complaint."""
-
-    @functools.wraps(convert)
-    def explain(text: str) -> _Value:
-        try:
-            return convert(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return explain
-
-
-def as_in_files(text: str) -> str:
-    """Spell accents as the readers do, even under a locale that could not decode them."""
-    return as_text(text.encode(errors="surrogateescape"))
-
-
-def _number(text: str, expected: str = "a number") -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"expected {expected}, not {text!r}") from None
-
-
-@_explaining
-def burn_in(text: str) -> int | str | Fraction:
-    """Return a count, "auto", or the share that a percentage stands for."""
-    if text.endswith("%"):
-        if not 0 <= (percent := _number(text[:-1])) < 100:
-            raise ValueError(f"a share must be from 0% to below 100%, not {text}")
-        return Fraction(str(percent)) / 100
-    if text == "auto":
-        return text
-    if 0 < (count := _number(text, "a count or auto, or a share such as 30%")) < 1:
-        raise ValueError(f"it must be a whole number, or a share written as {100 * count:g}%")
-    return whole_number("it", count)
-
-
-@_explaining
-def tolerance(text: str) -> Tolerance:
-    value = positive_number("it", _number(text.removesuffix("%")))
-    return Tolerance(relative=value / 100) if text.endswith("%") else Tolerance(value)
-
-
-@_explaining
-def risk(text: str) -> Decision:
-    return Decision(_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
-
-
-@_explaining
-def seconds(text: str) -> float:
-    return positive_number("it", _number(text))
-
-
-@_explaining
-def names(text: str) -> list[str]:
-    parts = re.split(r",(?![^\[]*\])", as_in_files(text))  # beta[1,2] is one name
-    listed = [part.strip() for part in parts]
-    if not all(listed):
-        raise ValueError(f"a name is empty in {text!r}")
-    return listed
-
-
-def watch(text: str) -> str | list[str]:
-    return text if text in ("all", "tested") else names(text)
-
-
-def expanded(files: list[str]) -> list[str]:
-    """Expand patterns such as ``*.csv``, which Windows' shells leave to the program."""
-    found = []
-    for name in files:
-        is_pattern = ("*" in name or "?" in name) and not Path(name).exists()
-        pattern = name.replace("[", "[[]")
-        found += (sorted(glob.glob(pattern)) if is_pattern else []) or [name]  # noqa: PTH207
-    return found
-
-
-# The command line.
 
 
 def _keywords(function: Callable[..., object]) -> list[str]:
@@ -161,9 +73,11 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
         "each has its own --help",
     )
     # Not subparsers, which cannot take files both before and after an option.
-    if main.parse_args(words[:1]).action == "test":
-        return _parse_test(list(words[1:]))
-    return _parse_watch(list(words[1:]))
+    parse_action = _parse_test if main.parse_args(words[:1]).action == "test" else _parse_watch
+    options = parse_action(list(words[1:]))
+    options.files = _expanded(options.files)
+    options.log_likelihood = options.log_likelihood and _log_likelihood(options.log_likelihood)
+    return options
 
 
 def _parse_test(words: list[str]) -> argparse.Namespace:
@@ -181,9 +95,7 @@ def _parse_test(words: list[str]) -> argparse.Namespace:
         "--group", metavar="NAME", help="the group of HDF5 or netCDF, or the array of .npz or .mat"
     )
     parser.set_defaults(stop=None)
-    options = parser.parse_intermixed_args(words)
-    options.files = expanded(options.files)
-    return options
+    return parser.parse_intermixed_args(words)
 
 
 def _parse_watch(words: list[str]) -> argparse.Namespace:
@@ -203,7 +115,7 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
     parser.set_defaults(group=None)
     split = words.index("--") if "--" in words else len(words)
     options = parser.parse_intermixed_args(words[:split])
-    options.files, options.command = expanded(options.files), words[split + 1 :]
+    options.command = words[split + 1 :]
     if isinstance(options.burn_in, Fraction):
         parser.error("a growing file has no length to take a share of; give --burn-in N or auto")
     if "--" in words and not options.command:
@@ -221,14 +133,14 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     add(
         "--null",
         action="append",
-        type=as_in_files,
+        type=_as_in_files,
         required=True,
         metavar="H",
         help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
     )
     add(
         "--burn-in",
-        type=burn_in,
+        type=_burn_in,
         default=0,
         metavar="N|P%|auto",
         help="draws to drop from each chain, after the file's own warm-up (default: 0)",
@@ -249,7 +161,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--watch",
-        type=watch,
+        type=_watch,
         metavar="all|tested|A,B,...",
         help="untested parameters that must settle too (default: they give advice)",
     )
@@ -261,12 +173,13 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("checking the model").add_argument
     add(
         "--log-likelihood",
+        action="append",
         nargs="?",
         const=True,
-        type=as_in_files,
+        type=_as_in_files,
         metavar="NAME",
         help="the variable with a term for each observation, such as Stan's log_lik; "
-        "without a name, ArviZ's group",
+        "repeat it for several; without a name, ArviZ's group",
     )
     add("--robust", action="store_true", help="use the sandwich covariance")
     add(
@@ -281,19 +194,19 @@ def _add_stopping(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("stopping (with both rules, either suffices)").add_argument
     add(
         "--tolerance",
-        type=tolerance,
+        type=_tolerance,
         metavar="X",
         help="stop once the NSE is below X, or with a per cent sign below that share of T",
     )
     add(
         "--risk",
-        type=risk,
+        type=_risk,
         metavar="X",
         help="stop once more draws would change the verdict with probability at most X",
     )
     add(
         "--timeout",
-        type=seconds,
+        type=_seconds,
         default=math.inf,
         metavar="SECONDS",
         help="take a file as ended once it has not grown for so long (default: never)",
@@ -306,7 +219,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     add = group.add_argument
     add(
         "--names",
-        type=names,
+        type=_names,
         metavar="A,B,...",
         help="the columns of a file that names none",
     )
@@ -318,7 +231,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     add(
         "--chain",
-        type=as_in_files,
+        type=_as_in_files,
         metavar="COLUMN",
         help="the column that separates the chains (default: found by its name)",
     )
@@ -329,6 +242,93 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     add("--encoding", metavar="NAME", help="a code page such as cp1251, if not UTF-8 or UTF-16")
     return group
+
+
+# From the words of the command line to values.
+
+
+def _explaining(convert: Callable[[str], _Value]) -> Callable[[str], _Value]:
+    """Make argparse show a converter's own complaint."""
+
+    @functools.wraps(convert)
+    def explain(text: str) -> _Value:
+        try:
+            return convert(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return explain
+
+
+def _as_in_files(text: str) -> str:
+    """Spell accents as the readers do, even under a locale that could not decode them."""
+    return as_text(text.encode(errors="surrogateescape"))
+
+
+def _number(text: str, expected: str = "a number") -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"expected {expected}, not {text!r}") from None
+
+
+@_explaining
+def _burn_in(text: str) -> int | str | Fraction:
+    """Return a count, "auto", or the share that a percentage stands for."""
+    if text.endswith("%"):
+        if not 0 <= (percent := _number(text[:-1])) < 100:
+            raise ValueError(f"a share must be from 0% to below 100%, not {text}")
+        return Fraction(str(percent)) / 100
+    if text == "auto":
+        return text
+    if 0 < (count := _number(text, "a count or auto, or a share such as 30%")) < 1:
+        raise ValueError(f"it must be a whole number, or a share written as {100 * count:g}%")
+    return whole_number("it", count)
+
+
+@_explaining
+def _tolerance(text: str) -> Tolerance:
+    value = positive_number("it", _number(text.removesuffix("%")))
+    return Tolerance(relative=value / 100) if text.endswith("%") else Tolerance(value)
+
+
+@_explaining
+def _risk(text: str) -> Decision:
+    return Decision(_number(text.removesuffix("%")) / (100 if text.endswith("%") else 1))
+
+
+@_explaining
+def _seconds(text: str) -> float:
+    return positive_number("it", _number(text))
+
+
+@_explaining
+def _names(text: str) -> list[str]:
+    parts = re.split(r",(?![^\[]*\])", _as_in_files(text))  # beta[1,2] is one name
+    listed = [part.strip() for part in parts]
+    if not all(listed):
+        raise ValueError(f"a name is empty in {text!r}")
+    return listed
+
+
+def _watch(text: str) -> str | list[str]:
+    return text if text in ("all", "tested") else _names(text)
+
+
+def _expanded(files: list[str]) -> list[str]:
+    """Expand patterns such as ``*.csv``, which Windows' shells leave to the program."""
+    found = []
+    for name in files:
+        is_pattern = ("*" in name or "?" in name) and not Path(name).exists()
+        pattern = name.replace("[", "[[]")
+        found += (sorted(glob.glob(pattern)) if is_pattern else []) or [name]  # noqa: PTH207
+    return found
+
+
+def _log_likelihood(uses: list[str | bool]) -> str | bool | list[str | bool]:
+    """Gather the flag's names. Without one it is True, which joins no list: the last use holds."""
+    names = list(dict.fromkeys(uses))
+    return uses[-1] if True in names or len(names) == 1 else names
 
 
 # Make the library's messages name the command's flags, rather than Python's arguments.
@@ -359,15 +359,3 @@ def _flag(match: re.Match[str]) -> str:
         return match[0]
     value = "A,B,..." if match["list"] else match["value"]
     return f"--{name.replace('_', '-')}" + (f" {value}" if value else "")
-
-
-class CommandStream(WaldStream):
-    """A test whose problems name flags, in the monitor and in the printed result."""
-
-    def result(self) -> WaldResult:
-        result = super().result()
-        problems = (
-            dataclasses.replace(problem, message=with_flags(problem.message))
-            for problem in result.problems
-        )
-        return dataclasses.replace(result, problems=tuple(problems))

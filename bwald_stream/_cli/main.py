@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import dataclasses
 import functools
 import json
 import os
@@ -29,59 +30,88 @@ from bwald_stream._support.arguments import require
 from bwald_stream._support.formats import printable
 
 from . import arguments
-from .arguments import PROGRAM, CommandStream, Exit, with_flags
+from .arguments import PROGRAM, Exit, with_flags
 from .watch import watch
 
-# Print results, notes and errors, and save the plot.
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command with ``words``, or else ``sys.argv``, and return its exit status."""
+    options = arguments.parse(sys.argv[1:] if words is None else words)
+    try:
+        with _warnings_as_notes():
+            return _run(options)
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output as it exits, and would complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.BROKEN_PIPE
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (ValueError, TypeError, ImportError) as error:
+        _say("error", with_flags(str(error)))
+    return Exit.ERROR
 
 
-def print_results(results: Sequence[WaldResult], *, as_json: bool) -> None:
-    if as_json:
-        text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
-    elif len(results) > 1:
-        labels = distinct_labels(result.hypothesis for result in results)
-        text = repr(WaldGroupResult(zip(labels, results, strict=True)))
+def _run(options: argparse.Namespace) -> int:
+    if (options.robust or options.clusters) and options.log_likelihood is None:
+        raise ValueError(
+            "a robust or clustered test needs --log-likelihood: with the name of a variable, "
+            "such as Stan's log_lik, or alone for ArviZ's group"
+        )
+    clusters = options.clusters and read_clusters(options.clusters, options.encoding)
+    build = functools.partial(_build_tests, options, clusters)
+    reading = {name: getattr(options, name) for name in arguments.READING}
+    if options.plot:
+        _check_plot_path(Path(options.plot))
+    status: int = Exit.SUCCESS
+    failure = None
+    if isinstance(options.burn_in, Fraction):
+        tests, results = _feed_after_share(options.files, options.burn_in, build, reading)
+    elif options.stop is None:
+        tests = build(options.burn_in)
+        results = list(feed_files(options.files, tests, **reading).values())
     else:
-        text = repr(results[0])
-    print(text, flush=True)
+        tests = build(options.burn_in)
+        status, reason, failure = watch(Request(tests, **reading), options)
+        results = list(tests._final_result(reason).values())
+    _print_results(results, as_json=options.json)
+    if options.plot:
+        _save_plot(list(tests.values()), Path(options.plot))
+    if failure:
+        _say("error", failure)
+    return status
 
 
-def say(kind: str, message: object) -> None:
-    """Write to standard error, which keeps standard output for the results."""
-    text = "\n".join(map(printable, str(message).split("\n")))
-    print(f"{PROGRAM}: {kind}: {text}", file=sys.stderr, flush=True)
+def _build_tests(options: argparse.Namespace, clusters: Any, burn_in: Any) -> WaldGroup:
+    shared = {name: getattr(options, name) for name in arguments.SETTINGS}
+    shared |= {"burn_in": burn_in, "clusters": clusters}
+    kind = WaldStream if options.json else _CommandStream  # JSON is `to_dict()`, word for word
+    # A lone test needs no label in the monitor.
+    labels = [f"test {n + 1}" for n in range(len(options.null))] if options.null[1:] else [""]
+    streams = (kind(null, **shared) for null in options.null)
+    return WaldGroup(dict(zip(labels, streams, strict=True)))
 
 
-def check_plot_path(path: Path) -> None:
-    """Refuse now what could not be saved after a long run."""
-    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
-    if path.suffix[1:].lower() not in formats:
-        raise ValueError(f"{path}: a plot's name must end in a format, such as .png, .pdf or .svg")
-    if not path.parent.is_dir():
-        raise ValueError(f"{path}: there is no folder {path.parent} to save the plot in")
+class _CommandStream(WaldStream):
+    """A test whose problems name flags, in the monitor and in the printed result."""
+
+    def result(self) -> WaldResult:
+        result = super().result()
+        problems = (
+            dataclasses.replace(problem, message=with_flags(problem.message))
+            for problem in result.problems
+        )
+        return dataclasses.replace(result, problems=tuple(problems))
 
 
-def save_plot(streams: Sequence[WaldStream], path: Path) -> None:
-    """Save one figure, with each test's run on the left and its posterior on the right."""
-    # Without pyplot, which would look for a display.
-    figure = require("matplotlib.figure", "plot").Figure(
-        figsize=(2 * WIDTH, HEIGHT * len(streams)), layout="constrained"
-    )
-    rows = figure.subfigures(len(streams), 2, squeeze=False)
-    for stream, (left, right) in zip(streams, rows, strict=True):
-        stream.plot(run_axes(left))
-        if has_sample(result := stream.result()):
-            result.plot(right)
-    figure.savefig(path, dpi=150)
-
-
-# ``--burn-in 30%``: measure the chains first, and then read them again.
-
-
-def feed_after_share(
+def _feed_after_share(
     files: list[str], share: Fraction, build: Callable[[int], WaldGroup], reading: dict[str, Any]
 ) -> tuple[WaldGroup, list[WaldResult]]:
-    """Drop a share of each chain. ``build`` makes the tests for a given burn-in."""
+    """Drop a share of each chain, by measuring the chains first and then reading them again.
+
+    ``build`` makes the tests for a given burn-in.
+    """
     with _rereadable(files) as names:
         with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
             cuts = measure_share(names, Request(build(0), **reading), share)
@@ -106,66 +136,24 @@ def _rereadable(files: list[str]) -> Iterator[list[str]]:
         yield names
 
 
-# The entry point: build the tests, run the action, and turn what happens into a status.
+# Print results, notes and errors, and save the plot.
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    """Run the command with ``words``, or else ``sys.argv``, and return its exit status."""
-    options = arguments.parse(sys.argv[1:] if words is None else words)
-    try:
-        with _warnings_as_notes():
-            return _run(options)
-    except KeyboardInterrupt:
-        return Exit.INTERRUPTED
-    except BrokenPipeError:
-        # Python flushes standard output as it exits, and would complain a second time.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Exit.BROKEN_PIPE
-    except OSError as error:
-        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
-    except (ValueError, TypeError, ImportError) as error:
-        say("error", with_flags(str(error)))
-    return Exit.ERROR
-
-
-def _run(options: argparse.Namespace) -> int:
-    if (options.robust or options.clusters) and options.log_likelihood is None:
-        raise ValueError(
-            "a robust or clustered test needs --log-likelihood: with the name of a variable, "
-            "such as Stan's log_lik, or alone for ArviZ's group"
-        )
-    clusters = options.clusters and read_clusters(options.clusters, options.encoding)
-    build = functools.partial(_build_tests, options, clusters)
-    reading = {name: getattr(options, name) for name in arguments.READING}
-    if options.plot:
-        check_plot_path(Path(options.plot))
-    status: int = Exit.SUCCESS
-    failure = None
-    if isinstance(options.burn_in, Fraction):
-        tests, results = feed_after_share(options.files, options.burn_in, build, reading)
-    elif options.stop is None:
-        tests = build(options.burn_in)
-        results = list(feed_files(options.files, tests, **reading).values())
+def _print_results(results: Sequence[WaldResult], *, as_json: bool) -> None:
+    if as_json:
+        text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
+    elif len(results) > 1:
+        labels = distinct_labels(result.hypothesis for result in results)
+        text = repr(WaldGroupResult(zip(labels, results, strict=True)))
     else:
-        tests = build(options.burn_in)
-        status, reason, failure = watch(Request(tests, **reading), options)
-        results = list(tests._final_result(reason).values())
-    print_results(results, as_json=options.json)
-    if options.plot:
-        save_plot(list(tests.values()), Path(options.plot))
-    if failure:
-        say("error", failure)
-    return status
+        text = repr(results[0])
+    print(text, flush=True)
 
 
-def _build_tests(options: argparse.Namespace, clusters: Any, burn_in: Any) -> WaldGroup:
-    shared = {name: getattr(options, name) for name in arguments.SETTINGS}
-    shared |= {"burn_in": burn_in, "clusters": clusters}
-    kind = WaldStream if options.json else CommandStream  # JSON is `to_dict()`, word for word
-    # A lone test needs no label in the monitor.
-    labels = [f"test {n + 1}" for n in range(len(options.null))] if options.null[1:] else [""]
-    streams = (kind(null, **shared) for null in options.null)
-    return WaldGroup(dict(zip(labels, streams, strict=True)))
+def _say(kind: str, message: object) -> None:
+    """Write to standard error, which keeps standard output for the results."""
+    text = "\n".join(map(printable, str(message).split("\n")))
+    print(f"{PROGRAM}: {kind}: {text}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -173,5 +161,28 @@ def _warnings_as_notes() -> Iterator[None]:
     with warnings.catch_warnings():
         # The readers' notes must survive PYTHONWARNINGS=ignore.
         warnings.filterwarnings("always", category=UserWarning, module="bwald_stream")
-        warnings.showwarning = lambda message, *_, **__: say("note", with_flags(str(message)))
+        warnings.showwarning = lambda message, *_, **__: _say("note", with_flags(str(message)))
         yield
+
+
+def _check_plot_path(path: Path) -> None:
+    """Refuse now what could not be saved after a long run."""
+    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats:
+        raise ValueError(f"{path}: a plot's name must end in a format, such as .png, .pdf or .svg")
+    if not path.parent.is_dir():
+        raise ValueError(f"{path}: there is no folder {path.parent} to save the plot in")
+
+
+def _save_plot(streams: Sequence[WaldStream], path: Path) -> None:
+    """Save one figure, with each test's run on the left and its posterior on the right."""
+    # Without pyplot, which would look for a display.
+    figure = require("matplotlib.figure", "plot").Figure(
+        figsize=(2 * WIDTH, HEIGHT * len(streams)), layout="constrained"
+    )
+    rows = figure.subfigures(len(streams), 2, squeeze=False)
+    for stream, (left, right) in zip(streams, rows, strict=True):
+        stream.plot(run_axes(left))
+        if has_sample(result := stream.result()):
+            result.plot(right)
+    figure.savefig(path, dpi=150)

@@ -22,16 +22,148 @@ from bwald_stream._io.source import STANDARD_INPUT, Source, follow, follow_pipe,
 
 from .arguments import Exit
 
-# Start a sampler's process, and end that process and no other.
+_POLL_SECONDS = 0.05
+_SECONDS_BEFORE_NOTE = 10.0
+_SMALLEST_ROUND = 100
 
-_GRACE_SECONDS = 5.0
+_GRACE_SECONDS = 5.0  # for a sampler to end, before it is killed
 _STANDARD_ERROR = 2
+
+
+class Ending(NamedTuple):
+    """Why a watch ended. ``reason`` goes into the result of a test that is not done."""
+
+    status: int
+    reason: str
+    failure: str | None = None
+
+
+def watch(request: Request, options: argparse.Namespace) -> Ending:
+    """Follow the files, with the monitor and the sampler running for as long as that lasts."""
+    sources, sampler = _prepare(options.files, options.command, options.timeout)
+    with StopRequest() as stop, sampler or contextlib.nullcontext():
+        try:
+            with monitored(request.stream, not options.quiet):
+                if feed_until_done(sources, request, stop):
+                    return Ending(Exit.SUCCESS, "the rule was met")
+        except ValueError as error:
+            if sampler and (failure := sampler.failure()):  # the likelier cause comes first
+                raise ValueError(f"{failure}; {error}") from None
+            raise
+        # The sampler is finishing, and may have more to save.
+        deadline = time.monotonic() + options.timeout
+        while sampler and not (sampler.has_ended() or stop or time.monotonic() > deadline):
+            time.sleep(_POLL_SECONDS)
+        if stop:
+            return Ending(Exit.SIGNALLED + stop.number, INTERRUPTED)
+        if sampler and (failure := sampler.failure()):
+            return Ending(Exit.ERROR, "the sampler failed", failure)
+        return Ending(Exit.INPUT_ENDED, "the input ended")
+
+
+def _prepare(
+    files: list[str], command: list[str], timeout: float
+) -> tuple[list[Source], Sampler | None]:
+    """Look at the files before the sampler starts, to tell its output from an earlier run's."""
+    refuse_repeats(files)
+    if not command:
+        return [follow(name, timeout=timeout) for name in files], None
+    pipe = os.pipe() if STANDARD_INPUT in files else None
+    sampler = Sampler(command, pipe[1] if pipe else None)
+    sources = [
+        follow_pipe("the sampler's output", pipe[0], timeout, sampler.has_ended)
+        if pipe and name == STANDARD_INPUT
+        else follow(name, timeout=timeout, has_writer_ended=sampler.has_ended)
+        for name in files
+    ]
+    return sources, sampler
+
+
+def feed_until_done(sources: Sequence[Source], request: Request, stop: StopRequest) -> bool:
+    """Return whether the rule was met before the files ended, or a signal came.
+
+    A chain that starts late or runs slowly may be the one that disagrees, so no file gets
+    ahead of another that is still alive. Its surplus waits on disk.
+    """
+    live = [_Follower(source, request) for source in sources]
+    fed = 0
+    while not stop:
+        for follower in live:
+            follower.refill()
+        live = [follower for follower in live if not follower.has_ended]
+        if not live:
+            request.stream._check_now()
+            return request.stream.done
+        ready = [follower.ready for follower in live]
+        count = min(*ready, round_length(fed, shortest=_SMALLEST_ROUND))
+        for follower in live:
+            if count:
+                follower.feed(count)
+            elif any(ready):
+                follower.note_if_late()
+        fed += count
+        # A file that is held back for others might never be read to its end.
+        if not (len(live) == 1 and live[0].may_hide_chains) and request.stream.done:
+            return True
+        if not count:
+            time.sleep(_POLL_SECONDS)
+    return False
+
+
+class _Follower:
+    """One growing file, and the draws that have been read from it but not yet fed."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self._source = source
+        self._request = request
+        self._rounds = read_text(source, request)
+        self._held: Round = []
+        self._has_chain_column = self._has_caught_up = self._was_noted = False
+        self._last_fed = time.monotonic()
+        self.has_ended = False
+
+    @property
+    def ready(self) -> int:
+        return max(map(steps_in, self._held), default=0)
+
+    @property
+    def may_hide_chains(self) -> bool:
+        """Whether chains that were written one after another may lie further down."""
+        return self._has_chain_column and not self._has_caught_up
+
+    def refill(self) -> None:
+        if self.ready:
+            return
+        try:
+            with self._source.blamed():
+                chunks = next(self._rounds)
+        except StopIteration:
+            self.has_ended = True
+            return
+        self._held = chunks or []
+        if self._held:
+            self._has_chain_column = self._held[0].chain != ""
+        else:
+            self._has_caught_up = self._has_chain_column
+
+    def feed(self, count: int) -> None:
+        for chunk in self._held:
+            self._request.feed(self._source, slice_steps(chunk, 0, count))
+        self._held = [slice_steps(chunk, count) for chunk in self._held if steps_in(chunk) > count]
+        self._last_fed = time.monotonic()
+
+    def note_if_late(self) -> None:
+        is_late = not self.ready and time.monotonic() - self._last_fed > _SECONDS_BEFORE_NOTE
+        if is_late and not self._was_noted:
+            self._was_noted = True
+            self._source.note("waiting for its draws, since the chains are read at one pace")
 
 
 class Sampler:
     """A command that runs, without a shell, for the length of a ``with`` block.
 
-    What it prints goes to standard error, unless ``output`` is a descriptor for its draws.
+    That process is ended afterwards, and no other. What it prints goes to standard error,
+    unless ``output`` is a descriptor for its draws.
     """
 
     def __init__(self, command: Sequence[str], output: int | None = None) -> None:
@@ -86,141 +218,3 @@ def _relay(pipe: IO[bytes]) -> None:
     with pipe:
         for line in pipe:
             print(line.decode(errors="replace").rstrip(), file=sys.stderr)
-
-
-# Feed growing files at one pace, until the rule is met or they end.
-#
-# A chain that starts late or runs slowly may be the one that disagrees, so no file gets
-# ahead of another that is still alive. Its surplus waits on disk.
-
-POLL_SECONDS = 0.05
-
-_SECONDS_BEFORE_NOTE = 10.0
-_SMALLEST_ROUND = 100
-
-
-def feed_until_done(sources: Sequence[Source], request: Request, stop: StopRequest) -> bool:
-    """Return whether the rule was met before the files ended, or a signal came."""
-    live = [_Follower(source, request) for source in sources]
-    fed = 0
-    while not stop:
-        for follower in live:
-            follower.refill()
-        live = [follower for follower in live if not follower.has_ended]
-        if not live:
-            request.stream._check_now()
-            return request.stream.done
-        ready = [follower.ready for follower in live]
-        count = min(*ready, round_length(fed, shortest=_SMALLEST_ROUND))
-        for follower in live:
-            if count:
-                follower.feed(count)
-            elif any(ready):
-                follower.note_if_late()
-        fed += count
-        # A file that is held back for others might never be read to its end.
-        if not (len(live) == 1 and live[0].may_hide_chains) and request.stream.done:
-            return True
-        if not count:
-            time.sleep(POLL_SECONDS)
-    return False
-
-
-class _Follower:
-    """One growing file, and the draws that have been read from it but not yet fed."""
-
-    def __init__(self, source: Source, request: Request) -> None:
-        self._source = source
-        self._request = request
-        self._rounds = read_text(source, request)
-        self._held: Round = []
-        self._has_chain_column = self._has_caught_up = self._was_noted = False
-        self._last_fed = time.monotonic()
-        self.has_ended = False
-
-    @property
-    def ready(self) -> int:
-        return max(map(steps_in, self._held), default=0)
-
-    @property
-    def may_hide_chains(self) -> bool:
-        """Whether chains that were written one after another may lie further down."""
-        return self._has_chain_column and not self._has_caught_up
-
-    def refill(self) -> None:
-        if self.ready:
-            return
-        try:
-            with self._source.blamed():
-                chunks = next(self._rounds)
-        except StopIteration:
-            self.has_ended = True
-            return
-        self._held = chunks or []
-        if self._held:
-            self._has_chain_column = self._held[0].chain != ""
-        else:
-            self._has_caught_up = self._has_chain_column
-
-    def feed(self, count: int) -> None:
-        for chunk in self._held:
-            self._request.feed(self._source, slice_steps(chunk, 0, count))
-        self._held = [slice_steps(chunk, count) for chunk in self._held if steps_in(chunk) > count]
-        self._last_fed = time.monotonic()
-
-    def note_if_late(self) -> None:
-        is_late = not self.ready and time.monotonic() - self._last_fed > _SECONDS_BEFORE_NOTE
-        if is_late and not self._was_noted:
-            self._was_noted = True
-            self._source.note("waiting for its draws, since the chains are read at one pace")
-
-
-# The ``watch`` action: the files, the monitor and the sampler, for the length of a run.
-
-
-class Ending(NamedTuple):
-    """Why a watch ended. ``reason`` goes into the result of a test that is not done."""
-
-    status: int
-    reason: str
-    failure: str | None = None
-
-
-def watch(request: Request, options: argparse.Namespace) -> Ending:
-    sources, sampler = _prepare(options.files, options.command, options.timeout)
-    with StopRequest() as stop, sampler or contextlib.nullcontext():
-        try:
-            with monitored(request.stream, not options.quiet):
-                if feed_until_done(sources, request, stop):
-                    return Ending(Exit.SUCCESS, "the rule was met")
-        except ValueError as error:
-            if sampler and (failure := sampler.failure()):  # the likelier cause comes first
-                raise ValueError(f"{failure}; {error}") from None
-            raise
-        # The sampler is finishing, and may have more to save.
-        deadline = time.monotonic() + options.timeout
-        while sampler and not (sampler.has_ended() or stop or time.monotonic() > deadline):
-            time.sleep(POLL_SECONDS)
-        if stop:
-            return Ending(Exit.SIGNALLED + stop.number, INTERRUPTED)
-        if sampler and (failure := sampler.failure()):
-            return Ending(Exit.ERROR, "the sampler failed", failure)
-        return Ending(Exit.INPUT_ENDED, "the input ended")
-
-
-def _prepare(
-    files: list[str], command: list[str], timeout: float
-) -> tuple[list[Source], Sampler | None]:
-    """Look at the files before the sampler starts, to tell its output from an earlier run's."""
-    refuse_repeats(files)
-    if not command:
-        return [follow(name, timeout=timeout) for name in files], None
-    pipe = os.pipe() if STANDARD_INPUT in files else None
-    sampler = Sampler(command, pipe[1] if pipe else None)
-    sources = [
-        follow_pipe("the sampler's output", pipe[0], timeout, sampler.has_ended)
-        if pipe and name == STANDARD_INPUT
-        else follow(name, timeout=timeout, has_writer_ended=sampler.has_ended)
-        for name in files
-    ]
-    return sources, sampler

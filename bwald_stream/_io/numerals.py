@@ -24,6 +24,12 @@ _MISSING = re.compile(r"|[+-]?(?:nan|inf|infinity)|na|n/a|null|none|[-.?]|#.*", 
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
+# A whole number below 2**53 and a power of ten up to 1e22 are both exact in float64, so their
+# product or quotient is correctly rounded (Clinger's fast path).
+_MOST_DIGITS = 15
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
+_NEWLINE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b"\n+-.09eE"
+
 
 class BadCellError(Exception):
     """The cell at ``index`` holds no usable number. The caller knows its line and column."""
@@ -141,18 +147,6 @@ def _ungrouped(cell: str) -> str:
     return text.replace(grouped["group"], "") if grouped else text
 
 
-# Convert plain decimals as ``float`` does, but faster where they are short.
-#
-# A whole number below 2**53 and a power of ten up to 1e22 are both exact in float64, so their
-# product or quotient is correctly rounded (Clinger's fast path). That covers the six or eight
-# digits that samplers write by default, on which ``float`` and NumPy's text readers would
-# spend half the time of reading a narrow file.
-
-_MOST_DIGITS = 15
-_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
-_NEWLINE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _SMALL_E, _CAPITAL_E = b"\n+-.09eE"
-
-
 def to_floats(cells: bytes) -> Floats:
     """Convert cells that each end in a newline, or raise ValueError as ``float`` would."""
     values = short_floats(cells)
@@ -163,7 +157,11 @@ def to_floats(cells: bytes) -> Floats:
 
 
 def short_floats(cells: bytes) -> Floats:
-    """Convert the short decimals among such cells, and give NaN for the rest."""
+    """Convert the short decimals among such cells, and give NaN for the rest.
+
+    That covers the six or eight digits that samplers write by default, on which ``float`` and
+    NumPy's text readers would spend half the time of reading a narrow file.
+    """
     text = np.frombuffer(cells, np.uint8)
     values = np.empty(np.count_nonzero(text == _NEWLINE))
     _convert_short(text, values)

@@ -1,1 +1,1 @@
-"""A module for each library. The runs share `validation` here, and the loop in `_driving.run`."""
+"""A module for each library. They share `validation` and `jax` here, and `_driving.run`."""

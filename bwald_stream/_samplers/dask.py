@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +17,7 @@ from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require
 
-from .validation import (
-    point_to_extract,
-    refuse_missing_state,
-)
-
-SamplerState = TypeVar("SamplerState")
+from .gibbs import SamplerState, point_to_extract, refuse_missing_state
 
 _SHORTEST_ROUND = 100
 _ROUND_SHARE = 0.1

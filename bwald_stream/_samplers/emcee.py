@@ -18,9 +18,7 @@ from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on
 
-from .validation import (
-    refuse_options,
-)
+from .validation import refuse_options
 
 _FIRST_CALL_STEPS = 1_000
 _REFUSED = {"iterations": "use max_steps", "thin": "use thin_by"}

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from numbers import Number
+from typing import Any, NoReturn, TypeVar
 
 import numba
 import numpy as np
@@ -15,11 +16,6 @@ from bwald_stream._draws.chunk import ChainName, Chunk, chain_name
 from bwald_stream._driving.run import Run
 from bwald_stream._driving.signals import uninterrupted
 from bwald_stream._stream.base import BaseStream, Outcome
-
-from .validation import (
-    point_to_extract,
-    refuse_missing_state,
-)
 
 SamplerState = TypeVar("SamplerState")
 
@@ -105,6 +101,20 @@ def run_gibbs(
             else:
                 run.take_steps(sweeps(), give)
     return run.result(), state
+
+
+def refuse_missing_state() -> NoReturn:
+    raise TypeError("step returned None; it must return the new state")
+
+
+def point_to_extract(error: Exception, state: Any) -> None:
+    """Add the remedy to a stream's refusal of a state that is not in the form of a draw."""
+    if not (isinstance(state, Mapping | Number) or hasattr(state, "shape")):
+        remedy = (
+            f"The state, a {type(state).__name__}, was taken as the draw; if it is not one, "
+            'pass a function that makes it, such as extract=lambda state: {"beta": state[0]}'
+        )
+        error.args = (f"{str(error).rstrip('.')}. {remedy}",)
 
 
 class _CompiledSweeps:

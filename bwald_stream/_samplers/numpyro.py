@@ -19,10 +19,7 @@ from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
 from .jax import ChunkedRun, as_chunks
-from .validation import (
-    Sites,
-    refuse_used,
-)
+from .validation import Sites, refuse_used
 
 # NumPyro has no public way to hand an MCMC its draws.
 _RESULTS = ("_states", "_states_flat", "_last_state", "_set_collection_params")

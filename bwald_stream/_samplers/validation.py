@@ -7,8 +7,7 @@ import gc
 import os
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
-from numbers import Number
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,23 +73,6 @@ def _memory_bytes() -> float:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows, which grants no memory that it lacks
         return np.inf
-
-
-# A user's own ``step`` function.
-
-
-def refuse_missing_state() -> NoReturn:
-    raise TypeError("step returned None; it must return the new state")
-
-
-def point_to_extract(error: Exception, state: Any) -> None:
-    """Add the remedy to a stream's refusal of a state that is not in the form of a draw."""
-    if not (isinstance(state, Mapping | Number) or hasattr(state, "shape")):
-        remedy = (
-            f"The state, a {type(state).__name__}, was taken as the draw; if it is not one, "
-            'pass a function that makes it, such as extract=lambda state: {"beta": state[0]}'
-        )
-        error.args = (f"{str(error).rstrip('.')}. {remedy}",)
 
 
 # Which of a model's sites make up its likelihood.

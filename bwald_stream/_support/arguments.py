@@ -6,8 +6,6 @@ import sys
 from numbers import Integral, Real
 from typing import Any
 
-# Checks on scalar arguments, with errors that name the argument.
-
 
 def whole_number(name: str, value: object, *, minimum: int = 0) -> int:
     """Return ``value`` as an int. Floats such as ``1e6`` pass if they are whole."""
@@ -29,9 +27,6 @@ def positive_number(name: str, value: object, *, below: float = math.inf) -> flo
         bounds = "positive and finite" if below == math.inf else f"between 0 and {below:g}"
         raise ValueError(f"{name} must be {bounds}, not {value!r}")
     return float(value)
-
-
-# Import optional dependencies, saying what to install when they are absent.
 
 
 def require(module: str, extra: str) -> Any:

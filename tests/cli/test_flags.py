@@ -61,6 +61,11 @@ def test_the_chain_column_can_be_named(capsys):
         ("--watch tested", {"watch": "tested"}),
         ("--watch b,ll[1]", {"watch": ["b", "ll[1]"]}),
         ("--log-likelihood ll --robust", {"log_likelihood": "ll", "robust": True}),
+        (
+            "--log-likelihood ll --log-likelihood ll --robust",
+            {"log_likelihood": "ll", "robust": True},
+        ),
+        ("--log-likelihood --log-likelihood ll --robust", {"log_likelihood": "ll", "robust": True}),
         ("--log-likelihood ll --clusters firms.txt", {"log_likelihood": "ll", "clusters": FIRMS}),
         ("--log-likelihood ll --clusters data.csv:id", {"log_likelihood": "ll", "clusters": FIRMS}),
         ("--log-likelihood ll --clusters s.json:id", {"log_likelihood": "ll", "clusters": FIRMS}),
@@ -76,6 +81,21 @@ def test_options_reach_the_stream(capsys, words, options):
     found = result(capsys, f"fit.csv {words}", "a = 0")
     assert found == bw.feed_files("fit.csv", bw.WaldStream("a = 0", **options)).to_dict()
     assert found != result(capsys, "fit.csv", "a = 0")
+
+
+def test_the_log_likelihood_may_be_in_several_variables(capsys):
+    terms = -0.5 * (np.linspace(-2, 2, 40) - DRAWS[:, :1]) ** 2
+    values = np.hstack([DRAWS, terms])
+    whole = [f"ll.{i + 1}" for i in range(40)]
+    parts = [*(f"y.{i + 1}" for i in range(25)), *(f"x.{i + 1}" for i in range(15))]
+    pd.DataFrame(values, columns=["a", "b", *whole]).to_csv("whole.csv", index=False)
+    pd.DataFrame(values, columns=["a", "b", *parts]).to_csv("parts.csv", index=False)
+    write(Path("firms.txt"), "\n".join(FIRMS))
+    flags = "--clusters firms.txt --log-likelihood"
+    expected = result(capsys, f"whole.csv {flags} ll", "a = 0")
+    found = result(capsys, f"parts.csv {flags} y --log-likelihood x", "a = 0")
+    assert found["clusters"] == 20
+    assert found["statistic"] == pytest.approx(expected["statistic"], rel=1e-12)
 
 
 @pytest.mark.parametrize("place", ["labels.txt", "labels.csv:firm"])
