@@ -9,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from bwald_stream._draws.batch import Batch, Picker
+from bwald_stream._draws.batch import Batch
+from bwald_stream._draws.picker import Picker
 from bwald_stream._draws.stats import Stats
 from bwald_stream._support.jit import Floats
 

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from bwald_stream._draws.batch import Picker
+from bwald_stream._draws.picker import Picker
 from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.jit import Floats
 

@@ -12,7 +12,7 @@ import time
 from collections.abc import Sequence
 from typing import IO, NamedTuple, Self
 
-from bwald_stream._draws.rows import slice_steps, steps_in
+from bwald_stream._draws.chunk import slice_steps, steps_in
 from bwald_stream._draws.tables import Round
 from bwald_stream._driving.run import INTERRUPTED, monitored, round_length
 from bwald_stream._driving.signals import StopRequest

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from numbers import Integral
@@ -14,14 +15,20 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats, Integers
 
+from .floats import as_floats
 from .labels import Levels, levels_of
 from .names import ElementNames, Namespace, Shape
-
-# The chunk: the one thing that crosses from a sampler or a file to a stream.
 
 ChainName = int | str
 # Names for a draw's parameters, in order. None stands for a mapping's own variables.
 Spelling = Sequence[str] | None
+
+PADDING = (
+    "; every later value is missing too, as where a chain is padded to the length of another. "
+    "Drop the padding: chains may differ in length"
+)
+
+_VARIABLES_JUDGED = 20
 
 
 class Layout(Enum):
@@ -102,6 +109,10 @@ class LazyDraws(Mapping[str, Any]):
     def steps(self) -> int:
         return len(self[next(iter(self))])
 
+    def stretch(self, steps: slice) -> LazyDraws:
+        """Return some consecutive steps, still unloaded."""
+        return _Stretch(self, steps)
+
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         """Return the labels along each of a variable's own axes, for those that have any."""
         return {}
@@ -111,36 +122,42 @@ class LazyDraws(Mapping[str, Any]):
         return Namespace(shapes, "mapping", {n: levels[n] for n in levels if n in shapes})
 
 
-def chain_name(chain: object) -> ChainName:
-    if isinstance(chain, str):
-        return str(chain)
-    if isinstance(chain, int | Integral) or (isinstance(chain, float) and chain.is_integer()):
-        return int(chain)
-    raise TypeError(f"chain must be a whole number or a string, not {chain!r}")
+class _Stretch(LazyDraws):
+    def __init__(self, whole: LazyDraws, steps: slice) -> None:
+        self._whole = whole
+        self._steps = steps
 
+    def __getitem__(self, name: str) -> Any:
+        return self._whole[name][self._steps]
 
-def labelled_chain(label: object) -> ChainName | None:
-    """Return the chain that a table's cell names. A gap or a fraction names none."""
-    if label is None or (isinstance(label, float) and not label.is_integer()):
-        return None
-    return chain_name(label if isinstance(label, Integral | float) else str(label))
+    def __contains__(self, name: object) -> bool:
+        return name in self._whole
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._whole)
 
-def chain_names(labels: Iterable[object]) -> list[ChainName]:
-    """Name chains by their labels, or by their places if the labels cannot tell them apart."""
-    listed = list(labels)
-    try:
-        names = list(map(chain_name, listed))
-    except TypeError:
-        names = []
-    return names if len(set(names)) == len(listed) else list(range(len(listed)))
+    def __len__(self) -> int:
+        return len(self._whole)
 
+    @property
+    def steps(self) -> int:
+        return max(int(self._steps.stop - self._steps.start), 0)
 
-# Variables whose axes carry labels, as in ``theta[Choate]``.
+    def shapes(self) -> Mapping[str, Shape]:
+        return self._whole.shapes()
+
+    def at(self, steps: Integers, variables: Sequence[str]) -> Mapping[str, Any]:
+        return self._whole.at(steps + self._steps.start, variables)
+
+    def levels(self) -> Mapping[str, Sequence[Levels]]:
+        return self._whole.levels()
+
+    def namespace(self) -> Namespace:
+        return self._whole.namespace()
 
 
 class Labels:
-    """The shapes of some variables, and the labels along their axes.
+    """The shapes of some variables, and the labels along their axes, as in ``theta[Choate]``.
 
     Parameters
     ----------
@@ -236,3 +253,88 @@ class LabelledDraws(LazyDraws):
             ]
             for name in variables
         }
+
+
+def chain_name(chain: object) -> ChainName:
+    if isinstance(chain, str):
+        return str(chain)
+    if isinstance(chain, int | Integral) or (isinstance(chain, float) and chain.is_integer()):
+        return int(chain)
+    raise TypeError(f"chain must be a whole number or a string, not {chain!r}")
+
+
+def labelled_chain(label: object) -> ChainName | None:
+    """Return the chain that a table's cell names. A gap or a fraction names none."""
+    if label is None or (isinstance(label, float) and not label.is_integer()):
+        return None
+    return chain_name(label if isinstance(label, Integral | float) else str(label))
+
+
+def chain_names(labels: Iterable[object]) -> list[ChainName]:
+    """Name chains by their labels, or by their places if the labels cannot tell them apart."""
+    listed = list(labels)
+    try:
+        names = list(map(chain_name, listed))
+    except TypeError:
+        names = []
+    return names if len(set(names)) == len(listed) else list(range(len(listed)))
+
+
+def steps_in(chunk: Chunk) -> int:
+    values = chunk.values
+    if isinstance(values, LazyDraws):
+        return values.steps
+    return len(next(iter(values.values())) if isinstance(values, Mapping) else values)
+
+
+def size_of(chunk: Chunk) -> tuple[int, int]:
+    """Return the steps and the walkers."""
+    values, steps = chunk.values, steps_in(chunk)
+    if not chunk.layout.has_walkers:
+        return steps, 1
+    if isinstance(values, LazyDraws):
+        values = values.at(np.arange(1), [next(iter(values.shapes()))])
+    first = next(iter(values.values())) if isinstance(values, Mapping) else values
+    return steps, np.shape(first)[1]
+
+
+def without_first(chunk: Chunk, steps: int) -> Chunk:
+    """Leave some steps out, and count them as skipped."""
+    return replace(slice_steps(chunk, steps), skipped=chunk.skipped + steps)
+
+
+def slice_steps(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
+    """Return the steps from ``start`` to ``stop``. Lazy values stay lazy."""
+    values, steps = chunk.values, slice(*slice(start, stop).indices(steps_in(chunk))[:2])
+    if isinstance(values, LazyDraws):
+        values = values.stretch(steps)
+    elif isinstance(values, Mapping):
+        values = {name: array[steps] for name, array in values.items()}
+    else:
+        values = values[steps]
+    stats = chunk.stats and {n: v if callable(v) else v[steps] for n, v in chunk.stats.items()}
+    skipped = 0 if start else chunk.skipped
+    return replace(chunk, values=values, stats=stats, skipped=skipped)
+
+
+def padding_note(chunk: Chunk, complaint: str) -> str:
+    """Add to a complaint of a missing value, if every parameter is missing in the last steps."""
+    if not complaint.endswith(("NaN", "masked")) and " is None" not in complaint:
+        return ""
+    try:
+        last = _some_variables(slice_steps(chunk, -2)) if chunk.layout.has_steps else []
+    except (TypeError, ValueError, LookupError):  # whatever is wrong, it is not padding
+        return ""
+    is_padded = bool(last) and all(len(x) == 2 and np.isnan(x).all() for x in last)
+    return PADDING if is_padded else ""
+
+
+def _some_variables(chunk: Chunk) -> list[Floats]:
+    values = chunk.values
+    if isinstance(values, LazyDraws):
+        names = list(itertools.islice(values.shapes(), _VARIABLES_JUDGED))
+        values = values.at(np.arange(values.steps), names)
+    elif isinstance(values, list | tuple) and values and isinstance(values[0], Mapping):
+        values = {name: [draw[name] for draw in values] for name in values[0]}
+    arrays = values.values() if isinstance(values, Mapping) else [values]
+    return [as_floats(a, reads_text=True) for a in itertools.islice(arrays, _VARIABLES_JUDGED)]

@@ -15,8 +15,9 @@ from .batch import as_mapping
 from .chunk import Chunk, Layout, LazyDraws, Spelling
 from .columns import ReadOptions
 from .datasets import arviz_chunks, is_xarray
+from .floats import as_floats
 from .frames import as_rows, is_frame, named_rows, table_chunks
-from .rows import RowDraws, Rows, loose_numbers
+from .rows import RowDraws, Rows
 from .screens import (
     COLUMNS_JUDGED,
     FEWEST_ROWS,
@@ -84,7 +85,7 @@ def _vet_weights(chunk: Chunk, options: ReadOptions) -> None:
         return
     for name, column in _named_like_weights(chunk, options.names or ()).items():
         try:
-            values = loose_numbers(column)
+            values = as_floats(column, reads_text=True)
         except (TypeError, ValueError):  # an untested value may be anything
             continue
         is_untested = values.ndim == chunk.layout.axes and name not in options.named([name])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .chunk import Chunk, Labels, Layout, chain_names
 from .columns import ReadOptions, Role
-from .rows import loose_numbers
+from .floats import as_floats
 from .screens import is_weight, screen_weights
 from .stats import kind_of, refuse_weights
 
@@ -89,7 +89,7 @@ def _refuse_weights(posterior: Any, recorded: Any, options: ReadOptions) -> None
     for name in filter(is_weight, posterior.variables):
         if set(posterior[name].dims) != {"chain", "draw"} or name in options.named([name]):
             continue
-        chains = loose_numbers(posterior[name].transpose("chain", "draw").values)
+        chains = as_floats(posterior[name].transpose("chain", "draw").values, reads_text=True)
         for values in (chains, *chains[:1]):  # they may sum to 1 in all, or in each chain
             if complaint := screen_weights(name, values, options, is_sure=is_sure):
                 raise ValueError(f"{complaint}; {options.if_not_weights}")

@@ -1,10 +1,8 @@
-"""A table's rows, wherever they are kept, and stretches of a chunk."""
+"""A table's rows, wherever they are kept, with columns that are converted on demand."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import itertools
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -16,14 +14,13 @@ from numpy.typing import NDArray
 
 from bwald_stream._support.jit import Floats, Integers
 
-from .chunk import Chunk, LazyDraws
-from .labels import Levels
-from .names import Namespace, Shape
-
-# A table's rows, wherever they are kept, with columns that are converted on demand.
+from .chunk import PADDING as PADDING
+from .chunk import LazyDraws
+from .floats import as_floats
+from .floats import loose_number as loose_number
+from .names import Shape
 
 _MOST_LISTED = 3
-_TRUTHS = {"true": 1.0, "t": 1.0, "yes": 1.0, "false": 0.0, "f": 0.0, "no": 0.0}
 
 
 class Rows(ABC):
@@ -95,7 +92,7 @@ class ArrayRows(Rows):
         return column if rows is None else column[rows]
 
     def numbers(self, names: Sequence[str], rows: Integers | None = None) -> dict[str, Floats]:
-        return {name: loose_numbers(self.cells(name, rows)) for name in names}
+        return {name: as_floats(self.cells(name, rows), reads_text=True) for name in names}
 
     def shape_of(self, name: str) -> Shape:
         return self._shapes.get(name, ())
@@ -184,125 +181,3 @@ def warn_of_lookalikes(labels: Iterable[object], what: str) -> None:
             f"{more}), and were taken for different {what}; if they are the same, spell them alike",
             stacklevel=2,
         )
-
-
-def loose_numbers(values: Any) -> Floats:
-    """Convert to float64, with NaN for whatever is no number."""
-    array = np.asanyarray(values)
-    if array.dtype.kind in "biuf":
-        return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
-    numbers = np.fromiter(map(loose_number, array.ravel().tolist()), np.float64, array.size)
-    return numbers.reshape(array.shape)
-
-
-def loose_number(value: Any) -> float:
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return _TRUTHS.get(value.lower(), math.nan) if isinstance(value, str) else math.nan
-
-
-# Count a chunk's steps, take some of them, and look at its last ones.
-
-PADDING = (
-    "; every later value is missing too, as where a chain is padded to the length of another. "
-    "Drop the padding: chains may differ in length"
-)
-
-_VARIABLES_JUDGED = 20
-
-
-def steps_in(chunk: Chunk) -> int:
-    values = chunk.values
-    if isinstance(values, LazyDraws):
-        return values.steps
-    return len(next(iter(values.values())) if isinstance(values, Mapping) else values)
-
-
-def size_of(chunk: Chunk) -> tuple[int, int]:
-    """Return the steps and the walkers."""
-    values, steps = chunk.values, steps_in(chunk)
-    if not chunk.layout.has_walkers:
-        return steps, 1
-    if isinstance(values, LazyDraws):
-        values = values.at(np.arange(1), [next(iter(values.shapes()))])
-    first = next(iter(values.values())) if isinstance(values, Mapping) else values
-    return steps, np.shape(first)[1]
-
-
-def without_first(chunk: Chunk, steps: int) -> Chunk:
-    """Leave some steps out, and count them as skipped."""
-    return dataclasses.replace(slice_steps(chunk, steps), skipped=chunk.skipped + steps)
-
-
-def slice_steps(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
-    """Return the steps from ``start`` to ``stop``. Lazy values stay lazy."""
-    values, steps = chunk.values, slice(*slice(start, stop).indices(steps_in(chunk))[:2])
-    if isinstance(values, RowDraws):
-        values = values.stretch(steps)
-    elif isinstance(values, LazyDraws):
-        values = _Stretch(values, steps)
-    elif isinstance(values, Mapping):
-        values = {name: array[steps] for name, array in values.items()}
-    else:
-        values = values[steps]
-    stats = chunk.stats and {n: v if callable(v) else v[steps] for n, v in chunk.stats.items()}
-    skipped = 0 if start else chunk.skipped
-    return dataclasses.replace(chunk, values=values, stats=stats, skipped=skipped)
-
-
-def padding_note(chunk: Chunk, complaint: str) -> str:
-    """Add to a complaint of a missing value, if every parameter is missing in the last steps."""
-    if not complaint.endswith(("NaN", "masked")) and " is None" not in complaint:
-        return ""
-    try:
-        last = _some_variables(slice_steps(chunk, -2)) if chunk.layout.has_steps else []
-    except (TypeError, ValueError, LookupError):  # whatever is wrong, it is not padding
-        return ""
-    is_padded = bool(last) and all(len(x) == 2 and np.isnan(x).all() for x in last)
-    return PADDING if is_padded else ""
-
-
-def _some_variables(chunk: Chunk) -> list[Floats]:
-    values = chunk.values
-    if isinstance(values, LazyDraws):
-        names = list(itertools.islice(values.shapes(), _VARIABLES_JUDGED))
-        values = values.at(np.arange(values.steps), names)
-    elif isinstance(values, list | tuple) and values and isinstance(values[0], Mapping):
-        values = {name: [draw[name] for draw in values] for name in values[0]}
-    arrays = values.values() if isinstance(values, Mapping) else [values]
-    return list(map(loose_numbers, itertools.islice(arrays, _VARIABLES_JUDGED)))
-
-
-class _Stretch(LazyDraws):
-    def __init__(self, whole: LazyDraws, steps: slice) -> None:
-        self._whole = whole
-        self._steps = steps
-
-    def __getitem__(self, name: str) -> Any:
-        return self._whole[name][self._steps]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._whole
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._whole)
-
-    def __len__(self) -> int:
-        return len(self._whole)
-
-    @property
-    def steps(self) -> int:
-        return max(int(self._steps.stop - self._steps.start), 0)
-
-    def shapes(self) -> Mapping[str, Shape]:
-        return self._whole.shapes()
-
-    def at(self, steps: Integers, variables: Sequence[str]) -> Mapping[str, Any]:
-        return self._whole.at(steps + self._steps.start, variables)
-
-    def levels(self) -> Mapping[str, Sequence[Levels]]:
-        return self._whole.levels()
-
-    def namespace(self) -> Namespace:
-        return self._whole.namespace()

@@ -24,7 +24,8 @@ from .columns import (
     is_everyday_name,
     role_of,
 )
-from .rows import Rows, loose_numbers
+from .floats import as_floats
+from .rows import Rows
 
 # Weights that count repeats are honoured. Any others mean that the rows are not a chain.
 
@@ -87,7 +88,7 @@ def doubt(name: str) -> str:
 
 def repeat_rows(rows: Rows, name: str, order: Integers, options: ReadOptions) -> Iterator[Integers]:
     """Check the column ``name``, and return the rows in ``order``, each as often as it says."""
-    weights = loose_numbers(rows.cells(name, order))
+    weights = as_floats(rows.cells(name, order), reads_text=True)
     for place in np.flatnonzero(~are_repeats(weights))[:1].tolist():
         raise rows.error(
             f"the weight {weights[place]:.12g} in {name!r} is not a whole number of repeats, from "
@@ -197,7 +198,7 @@ def refuse_dead_points(columns: Mapping[str, Floats]) -> None:
     if all(_falls(column[:FEWEST_RISES]) for column in columns.values()):  # spares a full pass
         return
     ascent = Ascent(list(columns))
-    ascent.add({name: loose_numbers(columns[name]) for name in ascent.names})
+    ascent.add({name: as_floats(columns[name], reads_text=True) for name in ascent.names})
     if complaint := ascent.complaint():
         raise ValueError(complaint)
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from bwald_stream._support.jit import Floats
 
-from .batch import ArrayBatch, Batch, MappingBatch, as_batch, as_floats
+from .batch import ArrayBatch, Batch, MappingBatch, as_batch
 from .chunk import Chunk, Layout
 from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
-from .rows import loose_numbers
+from .floats import as_floats
 from .screens import FEWEST_RISES, are_equal, is_log_density, is_weight, refuse_dead_points
 
 # All of a sampler's statistics can be passed, so these must not be lost among them.
@@ -86,7 +86,7 @@ def refuse_weights(key: str, values: Any, findings: Findings, owner: str) -> Non
     if (mark := f"{key.rstrip('_')}__") in APPROXIMATIONS:
         raise ValueError(approximation_complaint(mark))
     name, is_log = f"{owner}[{key!r}]", kind_of(key) is Role.LOG_WEIGHT
-    if not are_equal(name, loose_numbers(values), findings, is_log=is_log):
+    if not are_equal(name, as_floats(values, reads_text=True), findings, is_log=is_log):
         raise ValueError(
             f"{name} gives the draws unequal weights, and weighted samples are not a chain. If "
             "they count repeats, repeat the draws; if they are no weights, leave them out"

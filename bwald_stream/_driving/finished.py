@@ -10,10 +10,9 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any, Literal, overload
 
-from bwald_stream._draws.chunk import ChainName, Chunk
+from bwald_stream._draws.chunk import ChainName, Chunk, size_of, without_first
 from bwald_stream._draws.columns import ReadOptions
 from bwald_stream._draws.containers import finished_chunks
-from bwald_stream._draws.rows import size_of, without_first
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._stream.base import BaseStream, keep_findings

@@ -2,33 +2,20 @@
 
 from __future__ import annotations
 
-import contextlib
-import dis
-import inspect
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Number
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bwald_stream._draws.batch import (
-    ArrayBatch,
-    BadValueError,
-    Batch,
-    MappingBatch,
-    Wanted,
-    real_numbers,
-    wanted_at,
-)
-from bwald_stream._draws.chunk import LazyDraws
-from bwald_stream._draws.labels import Levels, axes_of
+from bwald_stream._draws.batch import ArrayBatch, Batch, MappingBatch
+from bwald_stream._draws.floats import BadValueError, checked_floats
+from bwald_stream._draws.labels import Levels
 from bwald_stream._draws.names import Namespace, Parameter
+from bwald_stream._draws.picker import Picker
 from bwald_stream._support.jit import Floats
 
 from . import algebra
@@ -43,11 +30,10 @@ from .algebra import (
     quantity,
     spell,
 )
-from .evaluation import LARGEST, Evaluator, compile_program, evaluator, project
+from .evaluation import LARGEST, Evaluator, affine_program, compile_program, evaluator, project
+from .same_function import SameFunction
 
-# A hypothesis resolved against the parameters of a draw.
-
-# A hypothesis resolved against the parameters of a draw.
+_MOST_COEFFICIENTS = 1 << 25
 
 
 class Contrasts(ABC):
@@ -110,36 +96,12 @@ class Contrasts(ABC):
         return out, project(rows, program, out, 0)
 
 
-def refuse_non_finite(inputs: Floats, labels: Sequence[str]) -> None:
-    finite = np.isfinite(inputs)
-    if not finite.all():
-        row, column = np.argwhere(~finite)[0]
-        raise BadValueError(int(row), f"{labels[column]!r} is {_spell(inputs[row, column])}")
-
-
-def out_of_range(out: Floats, labels: Sequence[str]) -> BadValueError:
-    row, column = np.argwhere(~(np.abs(out.T) <= LARGEST))[0]
-    value = out[column, row]
-    if not np.isfinite(value):
-        return BadValueError(int(row), f"{labels[column]!r} is {_spell(value)}")
-    return BadValueError(
-        int(row),
-        f"{labels[column]!r} is {value:.3g} from its null value, too large to square and sum "
-        f"in float64 (the limit is {LARGEST:g}); rescale it",
-    )
-
-
-def _spell(value: float) -> str:
-    return "NaN" if np.isnan(value) else f"infinite ({value})"
-
-
-# Contrasts that a string, a point or a matrix states.
-
-_MOST_COEFFICIENTS = 1 << 25
-
-
 class FormulaContrasts(Contrasts):
-    """Contrasts of a point, linear or string hypothesis, reduced to their rank."""
+    """Contrasts of a point, linear or string hypothesis, reduced to their rank.
+
+    `compute` reads the parameters, evaluates the atoms and projects those. `evaluation` says
+    when it can leave some of that out.
+    """
 
     def __init__(
         self, namespace: Namespace, restrictions: list[Restriction], description: str = ""
@@ -153,18 +115,17 @@ class FormulaContrasts(Contrasts):
             [equation(restriction, namespace.label) for restriction in kept], ", "
         )
         self._atoms = _atoms_of(kept)
-        self._inputs = list(dict.fromkeys(p for a in self._atoms for p in algebra.parameters_in(a)))
-        self._input_labels = [namespace.label(parameter) for parameter in self._inputs]
-        self._positions = np.array([namespace.position(p) for p in self._inputs], dtype=np.int64)
-        columns = {atom: column for column, atom in enumerate(self._atoms)}
-        self._program = _program(kept, columns, len(columns))
-        if self._atoms == self._inputs:
-            positions = dict(zip(self._atoms, self._positions.tolist(), strict=True))
-            self.direct_program = _program(kept, positions, namespace.size)
-        self._wanted = wanted_at(namespace, self._positions)
         self.expressions = tuple(restriction.contrast for restriction in kept)
+        inputs = list(dict.fromkeys(p for a in self._atoms for p in algebra.parameters_in(a)))
+        self._inputs = Picker(namespace, inputs)
+        columns = {atom: column for column, atom in enumerate(self._atoms)}
+        self._program = affine_program(self.expressions, columns.__getitem__, len(columns))
+        if self._atoms == inputs:
+            self.direct_program = affine_program(
+                self.expressions, namespace.position, namespace.size
+            )
         self.signature = self._signature()
-        self.numbers_per_draw = max(len(self._inputs), len(self._atoms))
+        self.numbers_per_draw = max(len(inputs), len(self._atoms))
         alone = (r.contrast.terms[0][0] for r in kept if len(r.contrast.terms) == 1)
         self.plain = frozenset(atom for atom in alone if isinstance(atom, Parameter))
         divisors = dict.fromkeys(d for atom in self._atoms for d in algebra.denominators_in(atom))
@@ -176,26 +137,17 @@ class FormulaContrasts(Contrasts):
         _reduce(restrictions, lambda parameter: parameter.variable)
 
     def narrow(self, batch: MappingBatch) -> MappingBatch:
-        wanted, namespace = self._wanted_from(batch), self.namespace
-        for name in wanted.keys() & namespace.levels.keys() if wanted is self._wanted else ():
-            if name in batch.variables and not batch.is_laid_out(name, namespace):
-                raise ValueError(
-                    f"the labels of {name!r} are not those of the first draws, or not in their "
-                    "order; reorder them, or name its elements with names=[...]"
-                )
-        narrowed = batch.restrict({name: want.shape for name, want in wanted.items()})
-        narrowed.wanted = wanted
-        return narrowed
+        return self._inputs.narrow(batch)
 
     def compute(self, batch: Batch) -> Floats:
         if self.direct_program is not None and isinstance(batch, ArrayBatch) and _is_native(batch):
             out, in_range = self._project(batch.rows(), self.direct_program)
             if in_range:
                 return out
-        inputs = self._select(batch)
+        inputs = self._inputs.read(batch)
         is_linear = self.direct_program is not None
         if not (is_linear or batch.layout.axes):
-            # NumPy may round otherwise than the quick way in, and a stuck chain would seem to move.
+            # NumPy may round otherwise than the fast path, and a stuck chain would seem to move.
             run, program = self._of_one_draw
             if run(inputs[0], program, out := np.empty((len(self.labels), 1)), 0):
                 return out
@@ -203,116 +155,39 @@ class FormulaContrasts(Contrasts):
             inputs if is_linear else self._evaluate(self._atoms, inputs).T, self._program
         )
         if not in_range:
-            refuse_non_finite(inputs, self._input_labels)
-            raise out_of_range(out, self.labels)
+            _refuse_non_finite(inputs, self._inputs.labels)
+            raise _out_of_range(out, self.labels)
         return out
 
     def denominator_values(self, batch: Batch) -> Floats:
         if not self.denominators:
             return super().denominator_values(batch)
-        return self._evaluate([divisor for _, divisor in self.denominators], self._select(batch))
+        return self._evaluate(
+            [divisor for _, divisor in self.denominators], self._inputs.read(batch)
+        )
 
     @cached_property
     def _of_one_draw(self) -> Evaluator:
-        positions = {parameter: position for position, parameter in enumerate(self._inputs)}
+        positions = {
+            parameter: position for position, parameter in enumerate(self._inputs.parameters)
+        }
         return evaluator(self.expressions, positions.__getitem__, len(positions))
 
-    def _select(self, batch: Batch) -> Floats:
-        if isinstance(batch, MappingBatch):
-            return batch.select(batch.wanted or self._wanted_from(batch), self._input_labels)
-        return batch.select(self._positions, self._input_labels)
-
     def _evaluate(self, expressions: Sequence[Atom | Affine], inputs: Floats) -> Floats:
-        refuse_non_finite(inputs, self._input_labels)  # or 1/inf would pass as zero
-        columns = dict(zip(self._inputs, inputs.T, strict=True))
+        _refuse_non_finite(inputs, self._inputs.labels)  # or 1/inf would pass as zero
+        columns = dict(zip(self._inputs.parameters, inputs.T, strict=True))
         with np.errstate(all="ignore"):
             return np.array([algebra.evaluate(each, columns) for each in expressions])
 
     def _signature(self) -> tuple[object, ...]:
         namespace = self.namespace
         if namespace.source == "names" and namespace.levels:  # as if it were a table's columns
-            named = {p: Parameter(namespace.label(p), 0) for p in self._inputs}
+            named = {p: Parameter(namespace.label(p), 0) for p in self._inputs.parameters}
             return (*(algebra.renamed(each, named) for each in self.expressions), _SameLevels({}))
-        labelled = {name: namespace.levels[name] for name in namespace.levels.keys() & self._wanted}
+        labelled = {
+            name: namespace.levels[name] for name in namespace.levels.keys() & self._inputs.wanted
+        }
         return (*self.expressions, _SameLevels(labelled))
-
-    def _wanted_from(self, batch: MappingBatch) -> Mapping[str, Wanted]:
-        """Find the inputs in a mapping: ``beta[0]`` among the names may be in ``"beta"``."""
-        own = self.namespace
-        if own.source == "mapping" or all(batch.is_laid_out(name, own) for name in self._wanted):
-            return self._wanted
-        fed, positions = batch.namespace(), []
-        for label in self._input_labels:
-            if len(found := fed.elements(label)) > 1:
-                raise ValueError(f"{label!r} should be one number, but holds {len(found)}")
-            positions.append(found.positions[0])
-        wanted = wanted_at(fed, np.array(positions))
-        for variable in wanted:
-            # A dataset's numbers are its labels, so the names may be any of them.
-            if not (isinstance(batch.variables, LazyDraws) and batch.levels(variable)):
-                self._check_numbering(variable, fed)
-        return wanted
-
-    def _check_numbering(self, variable: str, fed: Namespace) -> None:
-        """Refuse an array whose elements, counted from 0, are not those that were named."""
-        for element in (0, math.prod(fed.shapes[variable]) - 1):
-            parameter = Parameter(variable, element)
-            label = fed.label(parameter)
-            if not (self.namespace.has(label) or self.namespace.has(fed.full_label(parameter))):
-                raise ValueError(
-                    f"the draw has {label!r}, counting from 0, but the stream's names do not; "
-                    "feed an array, or leave out names="
-                )
-
-
-@dataclass(eq=False)
-class _SameLevels:
-    """Equal unless a variable has labels on both sides, and they differ."""
-
-    levels: dict[str, list[Levels]]
-    __hash__ = None  # type: ignore[assignment]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _SameLevels) and all(
-            other.levels.get(name, own) == own for name, own in self.levels.items()
-        )
-
-
-def _is_native(batch: ArrayBatch) -> bool:
-    """Tell whether the kernel can read the rows where they lie."""
-    values = batch.values
-    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned
-    return is_plain and (1 in values.shape[:2] or values.flags.c_contiguous)
-
-
-def _atoms_of(restrictions: list[Restriction]) -> list[Atom]:
-    return list(dict.fromkeys(atom for r in restrictions for atom, _ in r.contrast.terms))
-
-
-def _reduce(restrictions: list[Restriction], name: Callable[[Parameter], str]) -> list[Restriction]:
-    columns = {atom: column for column, atom in enumerate(_atoms_of(restrictions))}
-    if len(restrictions) * len(columns) > _MOST_COEFFICIENTS:
-        raise ValueError(
-            f"the hypothesis has {len(restrictions):,} restrictions on {len(columns):,} terms, "
-            f"and the limit for their product is {_MOST_COEFFICIENTS:,}"
-        )
-    matrix = np.zeros((len(restrictions), len(columns)))
-    for row, restriction in enumerate(restrictions):
-        for atom, weight in restriction.contrast.terms:
-            matrix[row, columns[atom]] = weight
-    values = np.array([-restriction.contrast.constant for restriction in restrictions])
-    kept = independent_rows(matrix, values, lambda row: repr(equation(restrictions[row], name)))
-    return [restrictions[row] for row in kept]
-
-
-def _program(restrictions: list[Restriction], positions: dict[Atom, int], size: int) -> Floats:
-    contrasts = (restriction.contrast for restriction in restrictions)
-    return compile_program(
-        size, (([(positions[a], w) for a, w in c.terms], c.constant) for c in contrasts)
-    )
-
-
-# Contrasts that a user's function computes.
 
 
 class FunctionContrasts(Contrasts):
@@ -373,103 +248,70 @@ class FunctionContrasts(Contrasts):
         if outputs.shape[1] != len(self.labels):
             complaint = f"g returned {outputs.shape[1]} values, but {len(self.labels)} before"
             raise BadValueError(0, complaint)
-        out, in_range = self._project(real_numbers(outputs, self.labels), self._program)
+        out, in_range = self._project(checked_floats(outputs, self.labels), self._program)
         if not in_range:
-            raise out_of_range(out, self.labels)
+            raise _out_of_range(out, self.labels)
         return out
 
 
-# Tell whether two Python functions are the same, even if one came from another process.
+@dataclass(eq=False)
+class _SameLevels:
+    """Equal unless a variable has labels on both sides, and they differ."""
 
-_MOST_COMPARED = 2_000_000  # an object can make new parts without end
-_PLAIN = (Number, str, bytes, bytearray, type(None))
-
-
-class SameFunction:
-    """Equal for functions with the same code, whose captured objects hold the same values."""
-
+    levels: dict[str, list[Levels]]
     __hash__ = None  # type: ignore[assignment]
 
-    def __init__(self, g: Callable[..., Any]) -> None:
-        self._g = g
-
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, SameFunction):
-            return NotImplemented
-        return _are_alike(self._g, other._g)
+        return isinstance(other, _SameLevels) and all(
+            other.levels.get(name, own) == own for name, own in self.levels.items()
+        )
 
 
-def _are_alike(first: Any, second: Any) -> bool:
-    """Compare two objects part by part. What cannot be taken apart must be the same object."""
-    waiting = [(first, second)]
-    seen: dict[tuple[int, int], object] = {}  # holds the pairs, so that no id is used twice
-    while waiting:
-        ours, theirs = pair = waiting.pop()
-        if ours is theirs or (id(ours), id(theirs)) in seen:
-            continue
-        if isinstance(ours, _PLAIN) or isinstance(theirs, _PLAIN):
-            is_equal = type(ours) is type(theirs) and ours == theirs
-            if not (is_equal or (isinstance(ours, Number) and repr(ours) == repr(theirs))):
-                return False
-            continue
-        seen[id(ours), id(theirs)] = pair
-        if type(ours).__name__ != type(theirs).__name__ or len(seen) > _MOST_COMPARED:
-            return False
-        try:
-            waiting += zip(_parts(ours), _parts(theirs), strict=True)
-        except Exception:  # their parts differ in number, or one refuses to show them
-            return False
-    return True
+def _is_native(batch: ArrayBatch) -> bool:
+    """Tell whether the kernel can read the rows where they lie."""
+    values = batch.values
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned
+    return is_plain and (1 in values.shape[:2] or values.flags.c_contiguous)
 
 
-def _parts(value: Any) -> list[Any]:
-    if type(value) in (list, tuple):
-        return list(value)
-    if type(value) is dict:
-        return [*value, *value.values()]
-    if isinstance(value, set | frozenset):
-        return sorted(value, key=repr)
-    if isinstance(value, ModuleType):
-        return [value.__name__]
-    if isinstance(value, type):
-        members = {k: v for k, v in vars(value).items() if _is_written(k, v)}
-        return [value.__name__, value.__bases__, sorted(members.items())]
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, value.co_consts]
-    if isinstance(value, FunctionType):
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        captured += map(value.__globals__.get, _globals_read(value.__code__))
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, captured]
-    if inspect.ismethod(value):
-        return [value.__func__, value.__self__]
-    if isinstance(value, property):
-        return [value.fget]
-    if hasattr(value, "__wrapped__"):  # compiled by numba or JAX, or cached
-        return [value.__wrapped__]
-    if isinstance(value, np.ma.MaskedArray):
-        return [value.data, np.ma.getmaskarray(value)]
-    if hasattr(value, "__array__"):
-        with contextlib.suppress(TypeError, ValueError, RuntimeError):
-            array = np.asarray(value)
-            contents = array.tolist() if array.dtype.hasobject else array.tobytes()
-            labels = [] if isinstance(value, np.ndarray) else list(map(list, axes_of(value)))
-            return [array.shape, str(array.dtype), contents, labels]
-    reduced = value.__reduce_ex__(4)  # what pickle would save
-    if isinstance(reduced, str):
-        return [reduced, getattr(value, "__module__", None)]
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+def _atoms_of(restrictions: list[Restriction]) -> list[Atom]:
+    return list(dict.fromkeys(atom for r in restrictions for atom, _ in r.contrast.terms))
 
 
-def _globals_read(code: CodeType) -> Iterator[str]:
-    """Yield the global names that the code reads, in its comprehensions and lambdas too."""
-    yield from (i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _globals_read(constant)
+def _reduce(restrictions: list[Restriction], name: Callable[[Parameter], str]) -> list[Restriction]:
+    columns = {atom: column for column, atom in enumerate(_atoms_of(restrictions))}
+    if len(restrictions) * len(columns) > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"the hypothesis has {len(restrictions):,} restrictions on {len(columns):,} terms, "
+            f"and the limit for their product is {_MOST_COEFFICIENTS:,}"
+        )
+    matrix = np.zeros((len(restrictions), len(columns)))
+    for row, restriction in enumerate(restrictions):
+        for atom, weight in restriction.contrast.terms:
+            matrix[row, columns[atom]] = weight
+    values = np.array([-restriction.contrast.constant for restriction in restrictions])
+    kept = independent_rows(matrix, values, lambda row: repr(equation(restrictions[row], name)))
+    return [restrictions[row] for row in kept]
 
 
-def _is_written(name: str, member: object) -> bool:
-    """Tell a class's own member from those that Python adds."""
-    if name.startswith(("__", "_abc_")):
-        return isinstance(member, FunctionType)
-    return not inspect.isdatadescriptor(member) or isinstance(member, property)
+def _refuse_non_finite(inputs: Floats, labels: Sequence[str]) -> None:
+    finite = np.isfinite(inputs)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        raise BadValueError(int(row), f"{labels[column]!r} is {_spell(inputs[row, column])}")
+
+
+def _out_of_range(out: Floats, labels: Sequence[str]) -> BadValueError:
+    row, column = np.argwhere(~(np.abs(out.T) <= LARGEST))[0]
+    value = out[column, row]
+    if not np.isfinite(value):
+        return BadValueError(int(row), f"{labels[column]!r} is {_spell(value)}")
+    return BadValueError(
+        int(row),
+        f"{labels[column]!r} is {value:.3g} from its null value, too large to square and sum "
+        f"in float64 (the limit is {LARGEST:g}); rescale it",
+    )
+
+
+def _spell(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"infinite ({value})"

@@ -1,10 +1,19 @@
-"""Compiled evaluation of contrasts on draws."""
+"""Evaluate a hypothesis on draws, checking the values on the way.
+
+Every contrast is affine in some atoms. So in general `algebra.evaluate` computes the atoms of a
+whole chunk with NumPy, and `project` combines them. There are two special cases, both for speed:
+
+- If every atom is a parameter, `project` reads the draws where they lie.
+- On a single draw, NumPy's calls would cost many times the rest of ``update``, so `evaluator` does
+  both steps in one compiled call. On a long chunk that is up to four times slower than NumPy.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -14,13 +23,24 @@ from bwald_stream._support.jit import Floats, kernel, unchecked
 
 from .algebra import Affine, Atom, is_linear
 
-# Kernels that turn rows of draws into columns of contrasts, checking them on the way.
-
 # Squares of such values can be summed over any run without overflow.
 LARGEST = 1e140
 
 ROUNDING = 4 * np.finfo(np.float64).eps
 _NUMBERS_IN_TILE = 400  # few enough that reading by columns still looks sequential to the cache
+
+# Each instruction applies one of these to an affine value, and perhaps to an earlier result.
+_OPERATIONS = (
+    *("output", "keep", "product", "reciprocal", "power", "atan2", "log", "exp", "sqrt", "abs"),
+    *("cos", "sin", "tan", "tanh", "log10", "expit", "logit"),
+)
+_OUTPUT, _KEEP, _PRODUCT, _RECIPROCAL, _POWER, _ATAN2, _LOG, _EXP, _SQRT, _ABS = range(10)
+_COS, _SIN, _TAN, _TANH, _LOG10, _EXPIT, _LOGIT = range(10, len(_OPERATIONS))
+
+Kernel = Callable[[Floats, Floats, Floats, int], bool]
+# ``run(draw, program, out, column)`` writes each expression's value to ``out[:, column]``. It
+# takes native float64 arrays only, and returns False if the draw's size or a value is wrong.
+Evaluator = tuple[Kernel, Floats]
 
 
 def compile_program(size: int, rows: Iterable[tuple[Sequence[tuple[int, float]], float]]) -> Floats:
@@ -35,13 +55,21 @@ def compile_program(size: int, rows: Iterable[tuple[Sequence[tuple[int, float]],
     return np.array(program)
 
 
-def signature(axes: int) -> object:
+def affine_program(
+    expressions: Iterable[Affine], position: Callable[[Any], int], size: int
+) -> Floats:
+    """Return the program for rows of ``size`` numbers, among which ``position`` finds an atom."""
+    rows = (([(position(atom), w) for atom, w in e.terms], e.constant) for e in expressions)
+    return compile_program(size, rows)
+
+
+def _signature(axes: int) -> object:
     # One read-only, any-stride signature accepts every float64 array without recompiling.
     draws = types.Array(types.float64, axes, "A", readonly=True)
     return types.boolean(draws, types.float64[::1], types.float64[:, ::1], types.int64)
 
 
-@kernel(signature(1), release_gil=False)  # handing over the GIL would cost more than the call
+@kernel(_signature(1), release_gil=False)  # handing over the GIL would cost more than the call
 def _project_one(draw: Floats, program: Floats, out: Floats, column: int) -> bool:
     if draw.shape[0] != program[0]:
         return False
@@ -64,7 +92,7 @@ def _project_one(draw: Floats, program: Floats, out: Floats, column: int) -> boo
     return in_range
 
 
-@kernel(signature(2))
+@kernel(_signature(2))
 def project(draws: Floats, program: Floats, out: Floats, column: int) -> bool:
     """Write contrasts to ``out[:, column:]``. Return False if any is NaN or too large."""
     if draws.shape[1] != program[0]:
@@ -90,36 +118,19 @@ def project(draws: Floats, program: Floats, out: Floats, column: int) -> bool:
 
 
 # For native float64 arrays with the right number of axes, and nothing else.
-project_one_unchecked = unchecked(_project_one)
+_project_one_unchecked = unchecked(_project_one)
 project_unchecked = unchecked(project)
 
-
-# Evaluate expressions on one draw in one compiled call, where NumPy would make many.
-
-Kernel = Callable[[Floats, Floats, Floats, int], bool]
-# ``run(draw, program, out, column)`` writes each expression's value to ``out[:, column]``. It
-# takes native float64 arrays only, and returns False if the draw's size or a value is wrong.
-Evaluator = tuple[Kernel, Floats]
-
-REFUSES_ALL: Evaluator = project_one_unchecked, compile_program(-1, ())
-
-# Each instruction applies one of these to an affine value, and perhaps to an earlier result.
-_OPERATIONS = (
-    *("output", "keep", "product", "reciprocal", "power", "atan2", "log", "exp", "sqrt", "abs"),
-    *("cos", "sin", "tan", "tanh", "log10", "expit", "logit"),
-)
-_OUTPUT, _KEEP, _PRODUCT, _RECIPROCAL, _POWER, _ATAN2, _LOG, _EXP, _SQRT, _ABS = range(10)
-_COS, _SIN, _TAN, _TANH, _LOG10, _EXPIT, _LOGIT = range(10, len(_OPERATIONS))
+REFUSES_ALL: Evaluator = _project_one_unchecked, compile_program(-1, ())
 
 
 def evaluator(
     expressions: Sequence[Affine], position: Callable[[Parameter], int], size: int
 ) -> Evaluator:
     """Prepare for draws of ``size`` numbers, among which ``position`` finds a parameter."""
-    writer = _Writer(position, size)
     if all(map(is_linear, expressions)):
-        rows = (([(writer.place(a), w) for a, w in e.terms], e.constant) for e in expressions)
-        return project_one_unchecked, compile_program(size, rows)
+        return _project_one_unchecked, affine_program(expressions, position, size)
+    writer = _Writer(position, size)
     for expression in expressions:
         writer.write("output", expression)
     return _compiled(), np.array(writer.program)
@@ -160,10 +171,11 @@ class _Writer:
 def _compiled() -> Kernel:
     """Compile on first use, so that a linear test never waits for it."""
     # The program is its own scratch space, and the GIL keeps it to one thread.
-    return unchecked(kernel(signature(1), release_gil=False)(_evaluate))
+    return unchecked(kernel(_signature(1), release_gil=False)(_evaluate))
 
 
 def _evaluate(draw: Floats, program: Floats, out: Floats, column: int) -> bool:
+    """Run what a `_Writer` wrote. An output is summed and checked as in `_project_one`."""
     if draw.shape[0] != program[0]:
         return False
     in_range, row, at = True, 0, 1

@@ -27,7 +27,7 @@ from .arguments import (
     places_by_count,
     row_order,
 )
-from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts, SameFunction
+from .contrasts import Contrasts, FormulaContrasts, FunctionContrasts
 from .expansion import (
     Format1Resolver,
     Format2Resolver,
@@ -37,6 +37,7 @@ from .expansion import (
     expand,
 )
 from .parser import MaybeNameError, walk
+from .same_function import SameFunction
 
 
 class Hypothesis:

@@ -14,8 +14,8 @@ from scipy import special
 
 from bwald_stream._accumulators.base import Design
 from bwald_stream._accumulators.chain import batch_length
-from bwald_stream._draws.batch import Picker
 from bwald_stream._draws.names import Elements, Namespace, Parameter, Shape
+from bwald_stream._draws.picker import Picker
 from bwald_stream._hypothesis.contrasts import Contrasts
 from bwald_stream._support.jit import Floats, Integers
 

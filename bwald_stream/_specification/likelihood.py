@@ -10,18 +10,13 @@ from typing import Any, Literal
 import numpy as np
 
 from bwald_stream._accumulators.cross_moments import MOST_TERMS
-from bwald_stream._draws.batch import (
-    BadValueError,
-    Batch,
-    MappingBatch,
-    Picker,
-    as_floats,
-    whole_draws,
-)
+from bwald_stream._draws.batch import Batch, MappingBatch, whole_draws
 from bwald_stream._draws.chunk import LazyDraws
+from bwald_stream._draws.floats import BadValueError, as_floats
 from bwald_stream._draws.names import Elements, Namespace, Parameter
+from bwald_stream._draws.picker import Picker
 from bwald_stream._draws.rows import warn_of_lookalikes
-from bwald_stream._hypothesis.contrasts import SameFunction
+from bwald_stream._hypothesis.same_function import SameFunction
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 

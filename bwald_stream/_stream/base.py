@@ -15,10 +15,10 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from bwald_stream._diagnostics.problems import Problem
-from bwald_stream._draws.batch import BadValueError
 from bwald_stream._draws.chunk import ChainName, Chunk, Layout, Spelling, chain_name
 from bwald_stream._draws.columns import DOUBTFUL, SIGNED, Findings, ReadOptions
 from bwald_stream._draws.containers import fed_chunks
+from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
 from bwald_stream._results.result import WaldResult

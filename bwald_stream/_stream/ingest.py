@@ -16,16 +16,10 @@ import numpy as np
 from bwald_stream._accumulators.base import Accumulator, Piece
 from bwald_stream._accumulators.chain import Chain
 from bwald_stream._accumulators.thinned import ControlSample, ParameterSample
-from bwald_stream._draws.batch import (
-    ArrayBatch,
-    BadValueError,
-    Batch,
-    MappingBatch,
-    as_batch,
-)
-from bwald_stream._draws.chunk import ChainName, Chunk, Spelling, chain_name
+from bwald_stream._draws.batch import ArrayBatch, Batch, MappingBatch, as_batch
+from bwald_stream._draws.chunk import ChainName, Chunk, Spelling, chain_name, padding_note
+from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
-from bwald_stream._draws.rows import padding_note
 from bwald_stream._draws.stats import Stats
 from bwald_stream._draws.tables import Numbering
 from bwald_stream._specification.binding import Binding
