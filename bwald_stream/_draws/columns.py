@@ -16,13 +16,18 @@ from bwald_stream._support.jit import Floats, Integers
 
 from .rows import Rows
 
-# What a reader is told about some draws, beyond the draws themselves.
-
 # Given a table's columns, returns those that a test calls by name.
 Named = Callable[[Sequence[str]], Collection[str]]
 
 LAYOUTS = ("draws", "chains", "ensemble")
 DOUBTFUL, SIGNED = "may be weights", "has negative values"
+
+_NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
+_STEPS_THAT_SHOW_A_COUNTER = 10
+MOST_REPEATS = 10**9
+_KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
+_EVERYDAY_NAME = re.compile(r"weights?|multiplicity|(?:log|ln)_?w", re.IGNORECASE)
+APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
 
 
 @dataclass(slots=True)
@@ -46,7 +51,7 @@ class Findings:
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> Findings:
-        return cls(*(dict(record.get(name, ())) for name in cls.__slots__))
+        return cls(*(dict(record.get(name, ())) for name in cls.__slots__)) if record else cls()
 
     def record(self) -> dict[str, Any]:
         """Return a copy in JSON's types, which is empty if nothing was found."""
@@ -102,16 +107,6 @@ class ReadOptions:
 
     def choose_with(self, flag: str) -> str:
         return f"choose one with {flag}" if self.is_file else "drop or rename one"
-
-
-# Decide what each column of a table is for, in frames and files alike.
-
-_NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
-_STEPS_THAT_SHOW_A_COUNTER = 10
-MOST_REPEATS = 10**9
-_KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
-_EVERYDAY_NAME = re.compile(r"weights?|multiplicity|(?:log|ln)_?w", re.IGNORECASE)
-APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
 
 
 class Role(Enum):
@@ -268,14 +263,16 @@ class Columns:
 
     def _fitting(self, fits: Callable[[str], bool], *roles: Role) -> list[str]:
         """List the `_free` columns whose values fitted these roles when they were first seen."""
-        known, names = self._options.findings.roles, self._free(*roles)
+        if not (names := self._free(*roles)):
+            return names
+        known = self._options.findings.roles
         known.update({name: fits(name) for name in names if name not in known})
         return [name for name in names if known[name]]
 
     def _free(self, *roles: Role) -> list[str]:
         """List the columns whose names suggest these roles, and that nobody has spoken for."""
-        names = (name for role in roles for name in self._found[role])
-        return [name for name in names if name not in self.named and name not in self._taken]
+        found, named, taken = self._found, self.named, self._taken
+        return [n for role in roles for n in found[role] if n not in named and n not in taken]
 
     def _given(self, name: str | None, what: str) -> str | None:
         if name is not None and name not in self._rows.names:

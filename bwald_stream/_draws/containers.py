@@ -1,4 +1,8 @@
-"""Turn the containers that people keep draws in into chunks."""
+"""Turn the containers that people keep draws in into chunks.
+
+`fed_chunks` serves a stream's methods, whose layout is known. `finished_chunks` serves a finished
+run, whose leading axes must be worked out. Both hand tables on to `frames`, and screen the rest.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
 from .batch import as_mapping
@@ -19,24 +24,29 @@ from .floats import as_floats
 from .frames import as_rows, is_frame, named_rows, table_chunks
 from .rows import RowDraws, Rows
 from .screens import (
-    COLUMNS_JUDGED,
-    FEWEST_ROWS,
-    ROWS_JUDGED,
     SHARES,
     Ascent,
-    are_steps,
-    count_walkers,
-    flat_complaint,
     holds_shares,
     is_weight,
-    may_be_flattened,
     refuse_dead_points,
     screen_weights,
 )
 from .stats import screened
 from .tables import GivenStats, by_row
+from .walkers import (
+    COLUMNS_JUDGED,
+    ROWS_JUDGED,
+    are_steps,
+    count_walkers,
+    flat_complaint,
+    may_be_flattened,
+)
 
-# Turn the containers that people keep draws in into chunks.
+# A list of mappings may be so many chains, or more, only if it says so.
+_MANY_MAPPINGS = 65
+_FEWEST_DRAWS = 100  # a shorter chain is too short to test
+_CLEAR_RATIO = 4
+_CHAINS_JUDGED, _DRAWS_JUDGED = 64, 512
 
 
 def fed_chunks(given: Chunk, options: ReadOptions) -> Sequence[Chunk]:
@@ -145,17 +155,6 @@ def _has_own_axes(draws: Any, options: ReadOptions) -> bool:
     return is_declared and any(getattr(value, "ndim", 0) > 1 for value in draws.values())
 
 
-# Finished draws in arrays, lists, mappings and ensemble samplers.
-
-# Finished draws in arrays, lists and mappings, whose leading axes must be worked out.
-
-# A list of mappings may be so many chains, or more, only if it says so.
-_MANY_MAPPINGS = 65
-_FEWEST_DRAWS = 100  # a shorter chain is too short to test
-_CLEAR_RATIO = 4
-_CHAINS_JUDGED, _DRAWS_JUDGED = 64, 512
-
-
 def chains_of(draws: Any, options: ReadOptions) -> Sequence[Any] | None:
     """Return each chain, or None if ``draws`` is a single one."""
     layout = options.layout
@@ -257,7 +256,7 @@ def _columns(draws: Any) -> list[Floats]:
     """Return the last draws of the first few parameters, if they are many and are floats."""
     columns: list[Floats] = []
     for array in _arrays(draws):
-        if array.dtype.kind == "f" and array.ndim in (1, 2) and len(array) >= FEWEST_ROWS:
+        if array.dtype.kind == "f" and array.ndim in (1, 2) and len(array) >= thresholds.FLAT_ROWS:
             recent = np.asarray(array[-ROWS_JUDGED:])
             columns += [recent] if array.ndim == 1 else list(recent.T[:COLUMNS_JUDGED])
         if len(columns) >= COLUMNS_JUDGED:
@@ -342,10 +341,8 @@ def _chains_of_mapping(draws: Mapping[str, Any], layout: str | None) -> list[Any
     return None
 
 
-# What an emcee or zeus sampler, or its backend, holds.
-
-
 def stored_chunk(sampler: Any) -> Chunk:
+    """Return what an emcee or zeus sampler, or its backend, holds."""
     if not getattr(sampler, "iteration", 0):
         raise ValueError("the sampler has stored no steps; run it with store=True")
     stats = {"lp": sampler.get_log_prob()} if hasattr(sampler, "get_log_prob") else None

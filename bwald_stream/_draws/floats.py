@@ -39,7 +39,7 @@ def as_floats(values: Any, *, reads_text: bool = False) -> Floats:
         return np.asarray(values, dtype=np.float64)
     if not (reads_text or values.dtype.kind == "O"):
         return np.full(values.shape, np.nan)
-    cells = map(loose_number if reads_text else _real_number, values.ravel().tolist())
+    cells = map(loose_number if reads_text else _real_number, np.ravel(values).tolist())
     return np.fromiter(cells, np.float64, values.size).reshape(values.shape)
 
 

@@ -133,14 +133,16 @@ class _FrameRows(ArrayRows):
 
         kinds = narwhals.dependencies
         self.is_series = kinds.is_pandas_like_series(native)
-        is_known = kinds.is_into_dataframe(native) or self.is_series
+        is_pandas = self.is_series or kinds.is_pandas_like_dataframe(native)
+        is_known = is_pandas or kinds.is_into_dataframe(native)
         if not is_known and hasattr(native, "to_pandas"):  # such as a RecordBatch
             native = native.to_pandas()
+            is_pandas = kinds.is_pandas_like_dataframe(native)
         self._floats: dict[str, NDArray[Any]] = {}
         shapes: dict[str, Shape] = {}
-        if self.is_series or kinds.is_pandas_like_dataframe(native):
+        if is_pandas:
             labels, self._native = _flattened(native)
-            keys = list(self._native.columns)
+            keys = self._native.columns.tolist()
             # Taking columns one by one is what costs time in a small frame.
             matrix = self._native.to_numpy() if native.size <= _CELLS_TAKEN_AT_ONCE else None
             if isinstance(matrix, np.ndarray) and matrix.dtype == np.float64:
@@ -195,7 +197,7 @@ def _flattened(frame: Any) -> tuple[Sequence[Any], Any]:
         ).is_unique
     )
     wanted = [n for n in levels if n not in frame and (is_long or role_of(n) in _INDEX_ROLES)]
-    labels = [*wanted, *frame.columns]
+    labels = [*wanted, *frame.columns.tolist()]
     if not wanted and all(isinstance(label, str) for label in labels) and frame.columns.is_unique:
         return labels, frame
     flat = frame.set_axis([str(len(wanted) + i) for i in range(frame.shape[1])], axis=1)

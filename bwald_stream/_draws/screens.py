@@ -1,15 +1,17 @@
-"""Screens for draws that are not a Markov chain: weights, dead points and flattened walkers."""
+"""Screens for draws that are not a Markov chain: weights, dead points and tempered runs.
+
+Weights that count repeats are honoured. Any others mean that the rows are not a chain.
+"""
 
 from __future__ import annotations
 
-import math
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats, Integers, kernel
+from bwald_stream._support import thresholds
+from bwald_stream._support.jit import Floats, Integers
 
 from .columns import (
     DOUBTFUL,
@@ -27,11 +29,8 @@ from .columns import (
 from .floats import as_floats
 from .rows import Rows
 
-# Weights that count repeats are honoured. Any others mean that the rows are not a chain.
-
 _DRAWS_IN_PIECE = 1 << 15
-_FEWEST_SHARES = 20
-_SHARES_TOLERANCE = 1e-4
+_MOST_RISES = 1 << 12  # that are kept of a column
 _COBAYA_TERMS = ("minuslogpost", "minuslogprior", "chi2")
 SHARES = (
     "holds fractions that sum to 1, as the weights of MultiNest and other nested samplers do, "
@@ -39,8 +38,6 @@ SHARES = (
 )
 
 _LOG_LIKELIHOOD = re.compile(r"_?(?:log|ln)[-_. ]?(?:l|lik|like|likelihood)_*", re.IGNORECASE)
-_SMALL_RISE, FEWEST_RISES, _MOST_RISES = 0.1, 50, 1 << 12
-_SLOWING = 1.5
 
 
 def is_weight(name: object) -> bool:
@@ -131,10 +128,18 @@ class Shares:
 def holds_shares(column: Floats) -> bool:
     """Tell whether an array's column holds weights that sum to 1."""
     return bool(
-        0 <= column[:_FEWEST_SHARES].sum() < 1  # spares most arrays a full pass
+        0 <= column[: thresholds.FEWEST_SHARES].sum() < 1  # spares most arrays a full pass
         and _could_be_shares(column, 0)
         and _are_shares(column.sum(), len(np.unique(column)))
     )
+
+
+def _could_be_shares(values: Floats, earlier: float) -> bool:
+    return bool((values >= 0).all() and earlier + values.sum() < 1 + thresholds.SHARES_TOLERANCE)
+
+
+def _are_shares(total: float, levels: int) -> bool:
+    return total > 1 - thresholds.SHARES_TOLERANCE and levels >= thresholds.FEWEST_SHARES
 
 
 class Ascent:
@@ -177,7 +182,7 @@ class Ascent:
     def complaint(self) -> str:
         for name in filter(self._rises.__contains__, self.names):
             rises = self._rises[name][self._rises[name] > 0]
-            if np.sum(rises < _SMALL_RISE) < FEWEST_RISES:
+            if np.sum(rises < thresholds.SMALL_RISE) < thresholds.FEWEST_RISES:
                 continue
             if is_log_density(name) or _slows_unevenly(rises, len(self._rises[name])):
                 return (
@@ -195,7 +200,9 @@ def is_log_density(name: str) -> bool:
 
 def refuse_dead_points(columns: Mapping[str, Floats]) -> None:
     """Do as `Ascent` does, for whole columns."""
-    if all(_falls(column[:FEWEST_RISES]) for column in columns.values()):  # spares a full pass
+    if all(
+        _falls(column[: thresholds.FEWEST_RISES]) for column in columns.values()
+    ):  # spares a full pass
         return
     ascent = Ascent(list(columns))
     ascent.add({name: as_floats(columns[name], reads_text=True) for name in ascent.names})
@@ -204,13 +211,14 @@ def refuse_dead_points(columns: Mapping[str, Floats]) -> None:
 
 
 def _falls(values: Floats) -> bool:
-    return bool((values[1:] < values[:-1]).any())
+    return bool(np.count_nonzero(values[1:] < values[:-1]))
 
 
 def _slows_unevenly(rises: Floats, steps: int) -> bool:
+    factor = thresholds.SLOWING
     first, second, third, last = map(np.median, np.array_split(rises, 4))
-    is_slowing = first > third and second > _SLOWING * third > _SLOWING**2 * last
-    is_uneven = np.mean(rises[1:] > _SLOWING * rises[:-1]) > 0.2
+    is_slowing = first > third and second > factor * third > factor**2 * last
+    is_uneven = np.mean(rises[1:] > factor * rises[:-1]) > thresholds.UNEVEN_RISES
     return bool(is_slowing and is_uneven and 2 * len(rises) > steps)
 
 
@@ -221,7 +229,7 @@ def refuse_tempered(rows: Rows) -> None:
         posterior, prior, chi2 = (values[name] for name in _COBAYA_TERMS)
         with np.errstate(all="ignore"):
             low, high = np.percentile((prior + chi2 / 2) / posterior, [25, 75])
-        if low > 1.01 and high - low < 1e-3 * low:
+        if low > thresholds.LEAST_TEMPERATURE and high - low < thresholds.TEMPERATURE_SPREAD * low:
             raise rows.error(tempered_complaint("its log posterior", f"{low:.3g}"))
 
 
@@ -230,136 +238,3 @@ def tempered_complaint(witness: str, temperature: str) -> str:
         f"{witness} shows that this chain ran at temperature {temperature}, so it is wider than "
         "the posterior; sample with temperature: 1"
     )
-
-
-def _could_be_shares(values: Floats, earlier: float) -> bool:
-    return bool((values >= 0).all() and earlier + values.sum() < 1 + _SHARES_TOLERANCE)
-
-
-def _are_shares(total: float, levels: int) -> bool:
-    return total > 1 - _SHARES_TOLERANCE and levels >= _FEWEST_SHARES
-
-
-# Notice an ensemble's walkers in draws that were handed over as something else.
-#
-# A walker is close to where it was a step ago, and unrelated to the walker beside it. So in a
-# flattened ensemble the nearest relative of a row lies a whole step back, and in one whose steps
-# are taken for chains it lies in the chain before.
-
-COLUMNS_JUDGED = 3
-ROWS_JUDGED = 1 << 14
-FEWEST_ROWS = 64
-
-_FEWEST_WALKERS = 3
-_FEWEST_STEPS, _MANY_STEPS = 3, 50
-_FEWEST_LEVELS = 20  # a discrete parameter or a counter may cycle by right
-# Below this correlation between a walker's steps, the layout matters little to the NSE.
-_LEAST_CORRELATION = 0.25
-_STANDARD_ERRORS = 6.0
-_ROWS_SCREENED, _PROBES, _SCREEN_RATIO = 1 << 12, 128, 0.7
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-
-
-def count_walkers(columns: Sequence[Floats]) -> int:
-    """Return how many walkers take turns in most of these columns, or else 0."""
-    usable = [x for x in columns if len(x) >= FEWEST_ROWS and _is_continuous(x)]
-    votes = Counter[int]()
-    for period in map(_period, usable):
-        votes[period] += 1
-        if 2 * votes[period] > len(usable):
-            return period
-    return 0
-
-
-def may_be_flattened(column: Floats) -> bool:
-    """Rule out most chains in a few microseconds, by the jumps from a few rows."""
-    recent = np.array(column[-_ROWS_SCREENED:], dtype=np.float64)
-    return bool(_has_short_jump(recent, np.zeros(len(recent) // _FEWEST_STEPS)))
-
-
-def are_steps(columns: Sequence[Floats]) -> bool:
-    """Tell whether, in most of these (chains, draws) arrays, each chain continues the last."""
-    usable = [x for x in columns if _is_continuous(x)]
-    return 2 * sum(map(_follow_each_other, usable)) > len(usable)
-
-
-def flat_complaint(count: int, options: ReadOptions, *, is_table: bool = False) -> str:
-    what = (
-        f"each draw follows on from the one {count:,} rows before it, so {count:,} walkers seem to "
-        "take turns, as in emcee's flattened chain; read as one chain, their NSE is too small. "
-    )
-    if not options.is_finished:
-        return f"{what}Give extend_ensemble the steps, as (steps, {count}, parameters)"
-    return (
-        f'{what}For an ensemble pass layout="ensemble"'
-        f"{', for separate chains add a chain column' if is_table else ''}, "
-        'and if it is one chain after all, layout="draws"'
-    )
-
-
-def _is_continuous(x: Floats) -> bool:
-    return bool(np.isfinite(x).all()) and len(np.unique(x)) >= _FEWEST_LEVELS
-
-
-def _scores(x: Floats) -> Floats:
-    """Return standardised ranks, which a far start or a heavy tail cannot dominate."""
-    _, levels, counts = np.unique(x, return_inverse=True, return_counts=True)
-    ranks = (np.cumsum(counts) - counts / 2)[levels]
-    centred: Floats = ranks - ranks.mean()
-    return centred / (centred.std() or 1.0)
-
-
-def _period(column: Floats) -> int:
-    x = _scores(column)
-    size, lags = len(x), np.arange(1, len(x) // _FEWEST_STEPS + 1)
-    products = np.fft.irfft(np.abs(np.fft.rfft(x, 2 * size)) ** 2)[lags]
-    squares = np.append(0, np.cumsum(x**2))
-    jumps = (squares[size - lags] + squares[size] - squares[lags] - 2 * products) / (size - lags)
-    # How much closer each lag comes than every shorter one does.
-    gains = 1 - jumps[1:] / np.maximum(np.minimum.accumulate(jumps)[:-1], 1e-12)
-    period = int(np.argmax(gains)) + 2
-    needed = max(_LEAST_CORRELATION, _STANDARD_ERRORS / math.sqrt(size))
-    if period < _FEWEST_WALKERS or gains[period - 2] < needed:
-        return 0
-    if size >= _MANY_STEPS * period:  # a pattern that merely repeats has no moving walkers
-        steps = x[: size // period * period].reshape(-1, period)
-        steps = steps - steps.mean(axis=0)
-        if np.mean(steps[1:] * steps[:-1]) < _LEAST_CORRELATION / 2 * steps.var():
-            return 0
-    # A chain that swings, as under overrelaxation, also comes back. But its moves over a period
-    # overlap from row to row, whereas walkers move each by itself.
-    moves = column[period:] - column[:-period]
-    if not _is_continuous(moves):
-        return 0
-    moves = _scores(moves)
-    overlap = max(abs(np.mean(moves[lag:] * moves[:-lag])) for lag in (1, 2))
-    return period if overlap < _LEAST_CORRELATION else 0
-
-
-def _follow_each_other(chains: Floats) -> bool:
-    count, length = chains.shape
-    is_copy = (chains[1:] == chains[:-1]).all(axis=1)
-    if count < 4 or length < 4 or is_copy.mean() > 0.1:  # the stream reports duplicates
-        return False
-    x = np.array([_scores(chain) for chain in chains])
-    near, far = (float(np.mean(x[lag:] * x[:-lag])) for lag in (1, count // 2))
-    along = float(np.mean(x[:, 1:] * x[:, :-1]))
-    needed = max(_LEAST_CORRELATION, _STANDARD_ERRORS / math.sqrt((count - 1) * length))
-    # Chains that share a transient or a seed are alike too, but no more so for being neighbours.
-    return near > needed and abs(along) < 0.5 and 1 - near < 0.85 * (1 - far)
-
-
-@kernel(reorder_sums=True)
-def _has_short_jump(x: Floats, jumps: Floats) -> bool:
-    """Tell whether some lag gives much shorter jumps than the lags 1 and 2 do."""
-    span = len(x) - len(jumps)
-    for probe in range(_PROBES):
-        start = int(probe * _GOLDEN_RATIO % 1 * span)  # in step with no number of walkers
-        origin, later = x[start], x[start + 1 :]
-        for lag in range(len(jumps)):
-            jumps[lag] += abs(later[lag] - origin)
-    bound = _SCREEN_RATIO * min(jumps[0], jumps[1])
-    short = 0
-    for lag in range(len(jumps)):
-        short += jumps[lag] < bound
-    return short > 0

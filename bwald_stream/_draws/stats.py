@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
 from .batch import ArrayBatch, Batch, MappingBatch, as_batch
 from .chunk import Chunk, Layout
 from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
 from .floats import as_floats
-from .screens import FEWEST_RISES, are_equal, is_log_density, is_weight, refuse_dead_points
+from .screens import are_equal, is_log_density, is_weight, refuse_dead_points
 
 # All of a sampler's statistics can be passed, so these must not be lost among them.
 _OTHER_SPELLINGS = {
@@ -105,7 +106,8 @@ def _bare(key: str) -> str:
 
 def _is_series(values: Any) -> bool:
     is_flat = np.ndim(values[:1] if isinstance(values, list) else values) == 1
-    return is_flat and len(values) > FEWEST_RISES and np.asarray(values).dtype.kind == "f"
+    is_long = is_flat and len(values) > thresholds.FEWEST_RISES
+    return is_long and np.asarray(values).dtype.kind == "f"
 
 
 class Stats(NamedTuple):

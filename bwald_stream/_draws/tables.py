@@ -2,45 +2,43 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
 from .chunk import ChainName, Chunk, Labels, Layout, Spelling, labelled_chain
 from .columns import Columns, ReadOptions
 from .labels import listing
 from .names import Shape
+from .pivot import looks_long as looks_long
+from .pivot import refuse_values_as_names, widen
 from .rows import RowDraws, Rows, distinct, warn_of_lookalikes
 from .screens import (
-    COLUMNS_JUDGED,
-    FEWEST_RISES,
-    FEWEST_ROWS,
-    ROWS_JUDGED,
     Ascent,
     Shares,
-    count_walkers,
-    flat_complaint,
     refuse_tempered,
     repeat_rows,
     screen_weights,
 )
-
-# Turn a table's rows into chunks: the one way in for frames and files.
-
-# Turn a table's rows into chunks: the one way in for frames and files.
+from .walkers import (
+    COLUMNS_JUDGED,
+    ROWS_JUDGED,
+    count_walkers,
+    flat_complaint,
+)
 
 # The chunks that some consecutive rows hold, one for each chain among them.
 Round = list[Chunk]
 GivenStats = Mapping[str, Any] | None
+# Given the size of a draw, returns the positions that a hypothesis picks out of it.
+Positions = Callable[[int], Sequence[int]]
 
 
 class DisorderError(Exception):
@@ -94,7 +92,8 @@ class Table:
             self._skipped.update(chains[c] for c in np.delete(owners, kept).tolist())
         if not len(kept):
             return iter(())
-        if not self._options.is_finished and (count := len(np.unique(owners[kept]))) > 1:
+        is_mixed = len(chains) > 1 and not self._options.is_finished
+        if is_mixed and (count := len(np.unique(owners[kept]))) > 1:
             raise ValueError(
                 f"{self._chain!r} puts these rows in {count:,} chains, but extend takes one; feed "
                 "each with its own chain=, or give the whole table to wald_test"
@@ -108,7 +107,7 @@ class Table:
         if self.is_ensemble:
             steps = [(c, self._steps(rows, own, members)) for c, own in _split(order, owners)]
             return iter([[self._chunk(rows, own, chains[c], stats) for c, own in steps]])
-        if self._may_be_flat and len(order) >= FEWEST_ROWS:
+        if self._may_be_flat and len(order) >= thresholds.FLAT_ROWS:
             self._may_be_flat = False
             own = order[owners[order] == owners[order[0]]]
             if count := count_walkers(self._series(rows, own)):
@@ -157,8 +156,9 @@ class Table:
             if complaint := screen_weights(name, values, options, is_sure=is_sure):
                 raise rows.error(f"{complaint}; {options.if_not_weights}")
         self._shares.add(rows)
-        if len(first_chain) > FEWEST_RISES or options.is_file:
-            for part in np.split(first_chain, [FEWEST_RISES]):  # most fall at once
+        if len(first_chain) > thresholds.FEWEST_RISES or options.is_file:
+            head = thresholds.FEWEST_RISES  # most fall at once
+            for part in (first_chain[:head], first_chain[head:]):
                 if ascent.names and len(part):
                     ascent.add(rows.numbers(ascent.names, part))
 
@@ -266,55 +266,6 @@ class Table:
         return Chunk(draws, layout, chain, stats or None, self.spellings, skipped)
 
 
-def whole_table(
-    rows: Rows, options: ReadOptions, stats: GivenStats = None
-) -> tuple[Table, Iterator[Round]]:
-    """Read all of a table, sorting its rows or pivoting it where that is needed."""
-    table = Table(rows, options, is_whole=True)
-    try:
-        rounds = table.rounds(rows, stats)
-    except DisorderError as disorder:
-        if stats or (wide := table.widened(rows)) is None:
-            raise disorder.refusal from None
-        table = Table(wide, options, is_whole=True)
-        rounds = table.rounds(wide)
-    table.finish(rows)
-    return table, rounds
-
-
-def by_row(stats: GivenStats, count: int) -> dict[str, Any]:
-    """Return a user's statistics as arrays of ``count`` rows. A function stays as it is."""
-    if stats is not None and not isinstance(stats, Mapping):
-        raise TypeError(f"stats must be a mapping, not {type(stats).__name__}")
-    given = {name: v for name, v in (stats or {}).items() if v is not None}
-    arrays = {name: np.asanyarray(v) for name, v in given.items() if not callable(v)}
-    for name, array in arrays.items():
-        if array.shape[:1] != (count,):
-            raise ValueError(
-                f"stats[{name!r}] must have a value for each of the {count:,} rows, "
-                f"but has shape {array.shape}"
-            )
-    return given | arrays
-
-
-def _is_blank(rows: Rows, name: str) -> bool:
-    return rows.labels(name)[0] == [None]
-
-
-def _split(rows: Integers, owners: Integers) -> list[tuple[int, Integers]]:
-    """Group rows by their owners, keeping their order, in time that suits any number of them."""
-    theirs = owners[rows]
-    order = np.argsort(theirs, kind="stable")
-    starts = np.flatnonzero(np.diff(theirs[order], prepend=-1))
-    return list(zip(theirs[order[starts]].tolist(), np.split(rows[order], starts[1:]), strict=True))
-
-
-# Say which columns of a table the positions in a hypothesis count.
-
-# Given the size of a draw, returns the positions that a hypothesis picks out of it.
-Positions = Callable[[int], Sequence[int]]
-
-
 class Numbering(list[Spelling]):
     """A table's spellings for a hypothesis that goes by name, and `suiting` for any other.
 
@@ -373,140 +324,44 @@ class Numbering(list[Spelling]):
         return [each[position] if -size <= position < size else ("", 0) for position in wanted]
 
 
-# Pivot a long table, which has several rows for each draw, into a wide one.
-
-# As pandas' melt, ggmcmc, tidybayes and bayestestR name them.
-_VARIABLE = re.compile(r"\.?(?:variable|parameter|param|name|term)", re.IGNORECASE)
-_VALUE = re.compile(r"(?:\.|iter_|iteration_)?value", re.IGNORECASE)
-_UNNAMED_AXIS = re.compile(r".+_dim_[0-9]+")
-
-
-class _Axis(NamedTuple):
-    """A column that tells a draw's rows apart: its levels, and which each row has."""
-
-    name: str
-    levels: list[str]
-    places: Integers
-
-
-def looks_long(columns: Columns) -> bool:
-    """Tell from the names alone, since the first rows may all belong to one variable."""
-    names = columns.parameters
-    return bool(columns.counters) and (
-        _is_melted(names) or any(map(_UNNAMED_AXIS.fullmatch, names))
-    )
+def whole_table(
+    rows: Rows, options: ReadOptions, stats: GivenStats = None
+) -> tuple[Table, Iterator[Round]]:
+    """Read all of a table, sorting its rows or pivoting it where that is needed."""
+    table = Table(rows, options, is_whole=True)
+    try:
+        rounds = table.rounds(rows, stats)
+    except DisorderError as disorder:
+        if stats or (wide := table.widened(rows)) is None:
+            raise disorder.refusal from None
+        table = Table(wide, options, is_whole=True)
+        rounds = table.rounds(wide)
+    table.finish(rows)
+    return table, rounds
 
 
-def refuse_values_as_names(rows: Rows, columns: Columns, options: ReadOptions) -> None:
-    """Say how to widen a table that was not, if a test calls for what a column lists."""
-    for name in () if columns.named else filter(_VARIABLE.fullmatch, columns.parameters):
-        labels = [] if rows.shape_of(name) else rows.labels(name)[0]
-        for found in sorted(options.named([v for v in labels if v and isinstance(v, str)]))[:1]:
-            raise rows.error(
-                f"{found!r} is no column but a value in {name!r}, so the table is long. Give each "
-                "parameter its own column, as pandas' pivot and R's pivot_wider do, or call the "
-                "column of numbers 'value' and the one that counts the draws 'draw'"
+def by_row(stats: GivenStats, count: int) -> dict[str, Any]:
+    """Return a user's statistics as arrays of ``count`` rows. A function stays as it is."""
+    if stats is not None and not isinstance(stats, Mapping):
+        raise TypeError(f"stats must be a mapping, not {type(stats).__name__}")
+    given = {name: v for name, v in (stats or {}).items() if v is not None}
+    arrays = {name: np.asanyarray(v) for name, v in given.items() if not callable(v)}
+    for name, array in arrays.items():
+        if array.shape[:1] != (count,):
+            raise ValueError(
+                f"stats[{name!r}] must have a value for each of the {count:,} rows, "
+                f"but has shape {array.shape}"
             )
+    return given | arrays
 
 
-def widen(rows: Rows, columns: Columns, kept: Integers, draws: Integers) -> Rows | None:
-    """Pivot if every draw has one row for each level of some columns. Else return None.
-
-    ``draws`` numbers the draw of each of the ``kept`` rows.
-    """
-    is_melted = _is_melted(columns.parameters)
-    # Without a chain column, what tells the rows apart may well be the chain.
-    if not (columns.chain or columns.walker or is_melted):
-        return None
-    count = int(draws.max()) + 1
-    candidates = [name for name in columns.parameters if name not in columns.named]
-    balanced = [axis for name in candidates if (axis := _axis(rows, name, kept, draws, count))]
-    axes, cells = list[_Axis](), draws
-    for axis in sorted(balanced, key=lambda axis: not _VARIABLE.fullmatch(axis.name)):
-        finer = cells * len(axis.levels) + axis.places
-        if len(np.unique(finer)) == count * _size(axes) * len(axis.levels):
-            axes, cells = [*axes, axis], finer
-    if not axes or count * _size(axes) != len(kept):
-        return None
-    grid = kept[np.argsort(cells)].reshape(count, *(len(axis.levels) for axis in axes))
-    sources: dict[str, tuple[str, Integers]] = {}
-    variables: dict[str, list[list[str]]] = {}
-    spent = {"", *(axis.name for axis in balanced)}
-    for name in (name for name in rows.names if name not in spent):
-        holds_all = is_melted and bool(_VALUE.fullmatch(name))
-        values = rows.numbers([name])[name][grid]
-        varying = [
-            not np.array_equal(values, values.take([0] * size, axis), equal_nan=True)
-            or (holds_all and axis == 1)
-            for axis, size in enumerate(grid.shape[1:], 1)
-        ]
-        ranges = [range(len(a.levels) if v else 1) for a, v in zip(axes, varying, strict=True)]
-        own = [a.levels for a, v in zip(axes, varying, strict=True) if v]
-        for cell in itertools.product(*ranges):
-            labels = [a.levels[i] for a, i, v in zip(axes, cell, varying, strict=True) if v]
-            stem = labels.pop(0) if holds_all else name
-            wide = f"{stem}[{','.join(labels)}]" if labels else stem
-            if wide in sources:
-                raise rows.error(f"two parameters of this long table are both {wide!r}; rename one")
-            variables[stem] = own[holds_all:]
-            sources[wide] = (name, np.moveaxis(grid, 0, -1)[cell])
-    widened = _WideRows(rows, sources, count)
-    widened.axes = variables
-    return widened
+def _is_blank(rows: Rows, name: str) -> bool:
+    return rows.labels(name)[0] == [None]
 
 
-def _is_melted(names: Sequence[str]) -> bool:
-    return any(map(_VARIABLE.fullmatch, names)) and any(map(_VALUE.fullmatch, names))
-
-
-def _size(axes: list[_Axis]) -> int:
-    return math.prod(len(axis.levels) for axis in axes)
-
-
-def _axis(rows: Rows, name: str, kept: Integers, draws: Integers, count: int) -> _Axis | None:
-    """Return the column as an axis, if each draw has each of its levels equally often."""
-    if rows.shape_of(name):
-        return None
-    labels, places = rows.labels(name)
-    if None in labels or not 1 < len(labels) <= len(kept) // count:
-        return None
-    tally = np.bincount(draws * len(labels) + places[kept], minlength=count * len(labels))
-    if tally.min() != tally.max():
-        return None
-    levels = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in labels]
-    return _Axis(name, levels, places[kept]) if len(set(levels)) == len(levels) else None
-
-
-class _WideRows(Rows):
-    """Each column is some rows of one of the long table's."""
-
-    def __init__(self, long: Rows, sources: dict[str, tuple[str, Integers]], count: int) -> None:
-        self.names = list(sources)
-        self._long = long
-        self._sources = sources
-        self._count = count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def cells(self, name: str, rows: Integers | None = None) -> NDArray[Any]:
-        return self._long.cells(*self._source(name, rows))
-
-    def numbers(self, names: Sequence[str], rows: Integers | None = None) -> dict[str, Floats]:
-        sources = {name: self._source(name, rows) for name in names}
-        return {name: self._long.numbers([s], index)[s] for name, (s, index) in sources.items()}
-
-    def labels(self, name: str) -> tuple[list[Any], Integers]:
-        source, index = self._sources[name]
-        labels, places = self._long.labels(source)
-        return labels, places[index]
-
-    def error(self, complaint: str, row: int | None = None, name: str = "") -> ValueError:
-        if row is None:
-            return self._long.error(complaint)
-        source, index = self._sources[name]
-        return self._long.error(complaint, int(index[row]), source)
-
-    def _source(self, name: str, rows: Integers | None) -> tuple[str, Integers]:
-        source, index = self._sources[name]
-        return source, index if rows is None else index[rows]
+def _split(rows: Integers, owners: Integers) -> list[tuple[int, Integers]]:
+    """Group rows by their owners, keeping their order, in time that suits any number of them."""
+    theirs = owners[rows]
+    order = np.argsort(theirs, kind="stable")
+    starts = np.flatnonzero(np.diff(theirs[order], prepend=-1))
+    return list(zip(theirs[order[starts]].tolist(), np.split(rows[order], starts[1:]), strict=True))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -193,13 +194,7 @@ class _Text(Hypothesis):
         return FormulaContrasts(namespace, restrictions, str(self))
 
     def _named(self, namespace: Namespace) -> set[str]:
-        reading = self._reading(namespace)
-        try:
-            equalities = reading.parse(self._text)
-        except ValueError:  # binding reports it
-            return set()
-        nodes = (node for sides in equalities for side in sides for node in walk(side.tree))
-        return reading.variables(node.text for node in nodes if node.kind in ("name", "quoted"))
+        return set(_named_in(self._text, self._reading.number, tuple(namespace.shapes)))
 
     def _written(self) -> dict[str, Any]:
         return {"kind": "text", "text": self._text}
@@ -423,7 +418,7 @@ def from_record(record: Mapping[str, Any], supplied: object = None) -> Hypothesi
             raise ValueError(f"the checkpoint tests another hypothesis than '{given}'")
         hypothesis = copy.copy(given) if is_function else None
     hypothesis = hypothesis or _rebuilt(record)
-    hypothesis._reading = {1: Format1Resolver, 2: Format2Resolver}.get(number or 0, NameResolver)
+    hypothesis._reading = _resolver(number)
     return hypothesis
 
 
@@ -439,6 +434,22 @@ def _rebuilt(record: Mapping[str, Any]) -> Hypothesis:
         return _Linear(record["R"], record["r"], record.get("labels"))
     index = slice(*record["slice"]) if "slice" in record else record["index"]
     return _Point(record["value"], index, record.get("labels"), is_counted="counted" in record)
+
+
+def _resolver(number: int | None) -> type[NameResolver]:
+    """Return the way in which checkpoints of this format were read, or else the present one."""
+    return {1: Format1Resolver, 2: Format2Resolver}.get(number or 0, NameResolver)
+
+
+@functools.lru_cache(maxsize=1 << 4)  # every frame that is fed asks again
+def _named_in(text: str, number: int | None, columns: tuple[str, ...]) -> frozenset[str]:
+    reading = _resolver(number)(Namespace(dict.fromkeys(columns, ()), "names"))
+    try:
+        equalities = reading.parse(text)
+    except ValueError:  # binding reports it
+        return frozenset()
+    nodes = (node for sides in equalities for side in sides for node in walk(side.tree))
+    return frozenset(reading.variables(n.text for n in nodes if n.kind in ("name", "quoted")))
 
 
 def _equate(parameters: list[Parameter], values: Floats) -> list[Restriction]:

@@ -271,3 +271,43 @@ SPREAD_QUANTILE = 1.2816
 # Once the buffered steps are under one in so many, and move T by under this share of its NSE,
 # they cannot change its error or its health.
 BUFFERS_IN_LONG_RUN, SMALL_MOVE = 256, 0.25
+
+## Draws that are refused: weights, dead points and tempered chains
+
+# How near to 1 a first column must sum, and its distinct values, to be taken for a nested
+# sampler's weights. A file keeps few digits, and a handful of values may sum to 1 by chance.
+SHARES_TOLERANCE, FEWEST_SHARES = 1e-4, 20
+# A rise in log density so small that a chain would about as often fall by it, and how many of
+# them, with no fall at all, show dead points.
+SMALL_RISE, FEWEST_RISES = 0.1, 50
+# If its name does not say that a column is a log density, its rises must shrink by this factor
+# from quarter to quarter of the run, and yet this share of them must exceed the one before by the
+# same factor. No counter, clock or schedule does both.
+SLOWING, UNEVEN_RISES = 1.5, 0.2
+# The temperature that Cobaya's columns must imply, and its interquartile range over its size.
+# Both allow for the digits that a file drops.
+LEAST_TEMPERATURE, TEMPERATURE_SPREAD = 1.01, 1e-3
+
+## Draws that are refused: an ensemble's walkers, given as something else
+
+# Rows, walkers and steps below which no flattened ensemble is looked for. A period of two is
+# what any antithetic chain shows.
+FLAT_ROWS, FLAT_WALKERS, FLAT_STEPS = 64, 3, 3
+# Distinct values in a column that is judged. A discrete parameter or a counter may cycle by right.
+CONTINUOUS_LEVELS = 20
+# The correlation between a walker's steps, below which the layout matters little to the NSE; and
+# the errors by which it must exceed zero, since it is the best of thousands of lags.
+WALKER_CORRELATION, WALKER_ERRORS = 0.25, 6.0
+# Steps from which each walker must also show half that correlation about its own mean, unlike a
+# pattern that merely repeats. With fewer, that mean would absorb it.
+WALKER_STEPS = 50
+# `extend` looks for walkers only if some lag's jumps are under this share of those at lags 1 and
+# 2. That is quick, and misses some thinned ensembles.
+SHORT_JUMP = 0.7
+# Chains, and draws in each, below which they are not suspected of being an ensemble's steps; and
+# the share of them that may be copies, which are reported as such.
+STEPS_AS_CHAINS, COPIED_CHAINS = 4, 0.1
+# If they are steps, the correlation along each is under the first, as walkers are unrelated, and
+# neighbours differ by under the second of what distant ones do. A shared transient or seed makes
+# all chains alike, and neighbours no more so.
+ALONG_WALKERS, NEIGHBOUR_DISTANCE = 0.5, 0.85
