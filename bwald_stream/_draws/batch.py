@@ -172,6 +172,9 @@ Batch = ArrayBatch | MappingBatch
 
 def as_batch(draws: Any, layout: Layout, size: int | None) -> Batch:
     """Wrap ``draws``. An array must have ``size`` parameters, if that is known."""
+    is_plain = type(draws) is np.ndarray and draws.dtype.kind == "f" and layout is Layout.DRAWS
+    if is_plain and draws.shape[1:] == (size,):  # as usual, and nothing below would object
+        return ArrayBatch(draws[:, np.newaxis], layout)
     variables = as_mapping(draws, layout)
     if variables is not None:
         return MappingBatch(variables, layout)

@@ -256,9 +256,11 @@ class LabelledDraws(LazyDraws):
 
 
 def chain_name(chain: object) -> ChainName:
+    if type(chain) is int:
+        return chain
     if isinstance(chain, str):
         return str(chain)
-    if isinstance(chain, int | Integral) or (isinstance(chain, float) and chain.is_integer()):
+    if isinstance(chain, Integral) or (isinstance(chain, float) and chain.is_integer()):
         return int(chain)
     raise TypeError(f"chain must be a whole number or a string, not {chain!r}")
 
