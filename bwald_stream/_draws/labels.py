@@ -1,4 +1,10 @@
-"""The labels along an axis, and the indices that choose among them."""
+"""The labels along an axis, which are called its levels, and the indices that choose among them.
+
+An index, such as ``[1:3]`` or ``[Choate]``, is matched to the levels of some axes. They are opaque:
+what a user typed is compared with them, and they are never taken apart. The exception is a `Family`
+of flat names, such as the columns ``beta[1]`` and ``beta[2]``, since a header says nothing else
+about its variables. Last come the messages for a name that stands for nothing.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +18,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The labels along an axis, which are called its levels.
-
 # None where the labels say no more than the positions do.
 Levels = tuple[str, ...] | None
+Index = tuple[str, ...]
+Member = tuple[Index, str]
+
+_WHOLE_AXIS = (":", "*")
+_PART_END = re.compile(r"[,\]]")
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+_PADDING = 8  # room for the spaces and quotes around a label
+
+_BRACKETED = re.compile(r"([^\[\]]+)((?:\[[^\[\]]*\])+)")
+_ENCLOSED = re.compile(r"([^\[\]]+)\[(.*)\]", re.DOTALL)
+_DOTTED = re.compile(r"(.+?)((?:\.[0-9]+)+)")
+_STAN = re.compile(r"(\w+)((?:\.[0-9]+|:[0-9]{1,2}\b|\.real|\.imag|\[[\w, ]+\])+)")
+_INTERVAL = re.compile(r"\([^\[\](),]+,[^\[\](),]+\]|\[[^\[\](),]+,[^\[\](),]+\)")
+_NEXT_FACTOR = re.compile(r"\]\s*[-+*/:.&|]\s*[^\W\d][^\[\]]*\[")
+
+_MOST_NAMES_COMPARED = 20_000
+_MOST_LISTED = 10
 
 
 def axes_of(value: Any) -> list[Any]:
@@ -54,18 +75,6 @@ def spelled(label: object) -> str:
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-
-
-# Match an index, such as ``[1:3]`` or ``[Choate]``, to the labels along some axes.
-#
-# Labels are opaque: what a user typed is compared with them, and they are never taken apart.
-
-Index = tuple[str, ...]
-
-_WHOLE_AXIS = (":", "*")
-_PART_END = re.compile(r"[,\]]")
-_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
-_PADDING = 8  # room for the spaces and quotes around a label
 
 
 class Axis:
@@ -182,20 +191,6 @@ def _readings(axes: Sequence[Axis], text: str) -> Iterator[tuple[int, Subscript]
 def _is_quoted(part: str) -> bool:
     text = part.strip()
     return len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
-
-
-# Flat names that share a stem, such as the columns ``beta[1]`` and ``beta[2]``.
-#
-# Only here is a name taken apart, because a header says nothing else about its variables.
-
-Member = tuple[Index, str]
-
-_BRACKETED = re.compile(r"([^\[\]]+)((?:\[[^\[\]]*\])+)")
-_ENCLOSED = re.compile(r"([^\[\]]+)\[(.*)\]", re.DOTALL)
-_DOTTED = re.compile(r"(.+?)((?:\.[0-9]+)+)")
-_STAN = re.compile(r"(\w+)((?:\.[0-9]+|:[0-9]{1,2}\b|\.real|\.imag|\[[\w, ]+\])+)")
-_INTERVAL = re.compile(r"\([^\[\](),]+,[^\[\](),]+\]|\[[^\[\](),]+,[^\[\](),]+\)")
-_NEXT_FACTOR = re.compile(r"\]\s*[-+*/:.&|]\s*[^\W\d][^\[\]]*\[")
 
 
 class Family:
@@ -318,12 +313,6 @@ def _is_product(name: str) -> bool:
     text = _INTERVAL.sub("", name)
     ends = (found.start() + 1 for found in _NEXT_FACTOR.finditer(text))
     return any(text.count("[", 0, end) == text.count("]", 0, end) for end in ends)
-
-
-# Say why a name stands for nothing, and what might be meant.
-
-_MOST_NAMES_COMPARED = 20_000
-_MOST_LISTED = 10
 
 
 def for_name(name: str, stems: Iterable[str], names: Collection[str]) -> str:

@@ -1,4 +1,8 @@
-"""Restrictions as affine combinations of atoms: their arithmetic, their rank and their text."""
+"""Restrictions as affine combinations of atoms: their arithmetic, their rank and their text.
+
+An atom is a parameter, or a nonlinear function of further affine combinations. Written this way,
+every hypothesis is linear in its atoms, so one rank reduction and one kernel serve them all.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,6 @@ from scipy import special
 
 from bwald_stream._draws.names import Parameter
 from bwald_stream._support.jit import Floats
-
-# Expressions as affine combinations of atoms.
-#
-# An atom is a parameter, or a nonlinear function of further affine combinations. Written
-# this way, every hypothesis is linear in its atoms, so one rank reduction and one kernel
-# serve them all.
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
@@ -47,6 +45,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = FUNCTIONS | {
     "power": np.power,
     "product": lambda *factors: functools.reduce(np.multiply, factors),
 }
+
+MAX_RESTRICTIONS = 256
+MAX_WRITTEN = 4_096
+
+_DEPENDENT = 1e-11  # what is left of a scaled row, at most, if the earlier rows imply it
+
+Namer = Callable[[Parameter], str]
+
+_MOST_SHOWN = 6
+_SUM = re.compile(r"[^(\[]*[+-]")
 
 
 @dataclass(frozen=True)
@@ -175,14 +183,6 @@ def evaluate(expression: Atom | Affine, columns: Mapping[Parameter, Floats]) -> 
     return _OPERATIONS[expression.operation](*(evaluate(a, columns) for a in expression.arguments))
 
 
-# Drop redundant restrictions, and refuse contradictory ones.
-
-MAX_RESTRICTIONS = 256
-MAX_WRITTEN = 4_096
-
-_DEPENDENT = 1e-11
-
-
 def check_written(count: int) -> None:
     """Refuse a hypothesis so long that it is not worth reducing."""
     if count > MAX_WRITTEN:
@@ -193,7 +193,11 @@ def check_written(count: int) -> None:
 
 
 def independent_rows(matrix: Floats, values: Floats, describe: Callable[[int], str]) -> list[int]:
-    """Return the first rows of ``matrix @ theta = values`` that imply all the others."""
+    """Return the first rows of ``matrix @ theta = values`` that imply all the others.
+
+    This is Gram-Schmidt with reorthogonalisation (Giraud, Langou and Rozloznik 2005). A row that
+    depends on earlier ones is dropped if its value agrees with theirs, and else is refused.
+    """
     check_written(len(matrix))
     rows, targets = _equilibrate(matrix, values)
     size = min(*rows.shape, MAX_RESTRICTIONS)
@@ -241,14 +245,6 @@ def _equilibrate(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
         if axis == 1:
             targets = targets / largest[:, 0]
     return rows, targets
-
-
-# Write expressions back as text, for labels and messages.
-
-Namer = Callable[[Parameter], str]
-
-_MOST_SHOWN = 6
-_SUM = re.compile(r"[^(\[]*[+-]")
 
 
 def quantity(restriction: Restriction, name: Namer) -> tuple[str, float]:

@@ -1,4 +1,8 @@
-"""Give a parsed hypothesis its meaning among a draw's names, as scalar restrictions."""
+"""Give a parsed hypothesis its meaning among a draw's names, as scalar restrictions.
+
+A `Resolver` says what each word stands for, which may be a `Vector`. Where vectors meet, their
+elements are lined up, and labels win over positions. `expand` does this for a whole string.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,9 @@ from .parser import (
     walk,
 )
 
-# What the words of a hypothesis mean, given the names in a draw.
+MAX_TERMS = 500_000
+
+_MOST_COPIED = 10 * MAX_TERMS  # a long sum is copied for each element of a vector that it meets
 
 # For the loosest operator in a name, those that bind tighter before the name, and after it.
 _TIGHTER = {"+": ("-*/^", "*/^"), "-": ("-*/^", "*/^"), "*": ("/^", "^"), "/": ("/^", "^")}
@@ -155,9 +161,6 @@ class Format1Resolver(NameResolver):
         return Selection(super().select(merged, check_size).parameters, None)
 
 
-# Line up the elements of vectors that meet. Labels win over positions.
-
-
 class Vector(NamedTuple):
     """Expressions, and the index of each, unless they go by position alone."""
 
@@ -260,13 +263,6 @@ def _order(lead: list[Index], own: list[Index]) -> Sequence[int]:
         f"vectors are paired by label, but one has the levels {first}, and another has {second}; "
         "write each pair as a restriction of its own"
     )
-
-
-# Turn a parsed hypothesis string into scalar restrictions.
-
-MAX_TERMS = 500_000
-
-_MOST_COPIED = 10 * MAX_TERMS  # a long sum is copied for each element of a vector that it meets
 
 
 def expand(text: str, equalities: list[list[Side]], reading: Resolver) -> list[Restriction]:

@@ -1,4 +1,15 @@
-"""Parse hypothesis strings into syntax trees. Nothing here evaluates text."""
+"""Cut a hypothesis string into tokens, and parse those into syntax trees. Nothing evaluates text.
+
+The grammar is::
+
+    hypothesis = equality {("," | ";") equality}
+    equality   = sum "=" sum {"=" sum}
+    sum        = product {("+" | "-") product}
+    product    = signed {("*" | "/") signed}
+    signed     = ("+" | "-") signed | atom [("^" | "**") signed]
+    atom       = number | name ["[" index "]"] | function "(" sum {"," sum} ")" | tuple
+    tuple      = "(" sum {"," sum} [","] ")"
+"""
 
 from __future__ import annotations
 
@@ -7,9 +18,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-# Cut a hypothesis string into tokens, and point at a place in it.
-
 MAX_LENGTH = 20_000
+MAX_NESTING = 50
 
 _LETTER = r"[\w.\u0300-\u036f]"  # the range holds combining marks, as in a theta with a hat
 _WORDS = rf"[^\W\d]{_LETTER}*(?: +{_LETTER}+)*"
@@ -25,6 +35,7 @@ _TOKEN = re.compile(
 _SYNONYMS = {"**": "^", "==": "=", ";": ",", "\u2212": "-"}
 _OPERAND_ENDS = ("number", "name", "quoted", "given", "index", ")")
 _COMPARISON = re.compile(r"<>|!=?|=?[<>]=?|[\u2260\u2264\u2265]")
+_PATTERN_AT_END = re.compile(r"([^\W\d]\w*\*)\s*$")
 
 
 class MaybeNameError(ValueError):
@@ -129,23 +140,6 @@ def _instead(text: str) -> str:
     side = "greater" if sign.strip("=") in ">\u2265" else "less"
     advice = f'to look for evidence that {claim}, write {equality} with alternative="{side}"'
     return advice if sign in "<>" else f"{advice}; if {claim} is the null, take the other side"
-
-
-# Parse hypothesis strings into syntax trees. Nothing here evaluates text.
-#
-# ::
-#
-#     hypothesis = equality {("," | ";") equality}
-#     equality   = sum "=" sum {"=" sum}
-#     sum        = product {("+" | "-") product}
-#     product    = signed {("*" | "/") signed}
-#     signed     = ("+" | "-") signed | atom [("^" | "**") signed]
-#     atom       = number | name ["[" index "]"] | function "(" sum {"," sum} ")" | tuple
-#     tuple      = "(" sum {"," sum} [","] ")"
-
-MAX_NESTING = 50
-
-_PATTERN_AT_END = re.compile(r"([^\W\d]\w*\*)\s*$")
 
 
 @dataclass(frozen=True)
