@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import re
 import warnings
 from collections.abc import Mapping
@@ -18,6 +19,8 @@ from .chunk import Chunk, Layout
 from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
 from .floats import as_floats
 from .screens import are_equal, is_log_density, is_weight, refuse_dead_points
+
+_FIRST_FEW = 8  # values, which Python compares sooner than NumPy can start
 
 # All of a sampler's statistics can be passed, so these must not be lost among them.
 _OTHER_SPELLINGS = {
@@ -57,7 +60,7 @@ def screened(given: Any, layout: Layout, findings: Findings) -> Any:
             refuse_weights(name, values, findings, "stats")
             continue
         kept[key] = values
-        if kind is Role.LP and layout is Layout.DRAWS and _is_series(values):
+        if kind is Role.LP and layout is Layout.DRAWS and _may_be_dead_points(values):
             refuse_dead_points({name: np.asarray(values)})
         if not _is_usual(name) and name not in findings.unknown_stats:
             findings.unknown_stats[name] = None
@@ -104,7 +107,11 @@ def _bare(key: str) -> str:
     return re.sub(r"[-_. ]", "", key.lower())
 
 
-def _is_series(values: Any) -> bool:
+def _may_be_dead_points(values: Any) -> bool:
+    """Tell whether these are many floats in a row, which do not fall at once as a chain's do."""
+    if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind == "f":
+        first = values[:_FIRST_FEW].tolist()
+        return len(values) > thresholds.FEWEST_RISES and not any(map(operator.gt, first, first[1:]))
     is_flat = np.ndim(values[:1] if isinstance(values, list) else values) == 1
     is_long = is_flat and len(values) > thresholds.FEWEST_RISES
     return is_long and np.asarray(values).dtype.kind == "f"
