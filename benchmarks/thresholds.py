@@ -19,9 +19,9 @@ OPENING = """\
 
 # Thresholds
 
-These are the numbers behind the checks, the automatic burn-in and the stop rules, each with its
-reason. [Method](method.md) has the ideas and the formulas. None is an option, and the names are
-private.
+These are the numbers behind the checks, the automatic burn-in, the stop rules and the refusal of
+[some draws](draws.md), each with its reason. None is an option, and the names are private.
+[Method](method.md) has the ideas and the formulas.
 
 An *error* is a Monte Carlo standard error. A *lane* is a plain chain, or one walker of an ensemble.
 A *contrast* is a tested quantity less its null value. *Calibrated* means that the value was chosen
