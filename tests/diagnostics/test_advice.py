@@ -13,7 +13,7 @@ from scipy import stats
 import bwald_stream as bw
 import oracles
 import traps
-from feeding import codes, fed, generators, is_plausible, message, result_of
+from feeding import ANY_NSE, codes, fed, generators, is_plausible, message, result_of
 from synthetic import ar, metropolis
 
 
@@ -52,6 +52,44 @@ def test_the_same_correlation_in_rounded_draws_is_singular(rng, store):
     result = result_of(store(trend_coefficients(rng, 2000)[0]))
     assert codes(result) == ["singular"]
     assert "centre" in message(result, "singular")
+
+
+def close_pair(rng, level, gap, count=4_000):
+    """Draw two parameters from N(``level``, 1), whose difference has an sd of ``gap``."""
+    first = rng.normal(level, 1, count)
+    return np.c_[first, first + rng.normal(0, gap, count)]
+
+
+def significant(draws, digits):
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(draws)
+
+
+@pytest.mark.parametrize(
+    ("level", "gap", "digits", "is_singular"),
+    [
+        (3, 3e-4, 7, False),
+        (300, 3e-4, 8, True),  # rounding to six digits would explain this gap
+        (300, 3e-3, 8, False),
+        (0, 3e-6, 10, True),  # too small to believe in any rounded draws
+        (0, 3e-6, 13, False),
+    ],
+)
+def test_a_tiny_gap_is_believed_unless_digits_were_lost(rng, level, gap, digits, is_singular):
+    result = result_of(significant(close_pair(rng, level, gap), digits))
+    assert ("singular" in codes(result)) == np.isnan(result.statistic) == is_singular
+
+
+def test_whole_numbers_have_lost_no_digit(rng):
+    counts = (1e4 * close_pair(rng, 300, 5e-4)).round()
+    assert result_of(counts).statistic == pytest.approx(oracles.statistic(counts))
+
+
+def test_a_tiny_gap_is_not_believed_where_the_digits_cannot_be_seen(rng):
+    draws = np.c_[close_pair(rng, 300, 3e-4), rng.normal(size=4_000)]
+    null = "x[0] + x[2] = x[1] + x[2] = 0"
+    assert codes(result_of(draws, null)) == []
+    assert codes(result_of(draws, null, watch="tested")) == ["singular"]
+    assert codes(result_of(draws[:30], null)) == ["too-few-draws"]
 
 
 @pytest.mark.parametrize("digits", [3, 6])
@@ -102,6 +140,18 @@ def test_dropping_the_burn_in_from_each_chain_leaves_the_draws_that_were_used(rn
     is_short = min(lengths) < 2 * result.burn_in
     assert codes(result) == ["too-few-draws"] * is_short
     assert (f"chain {len(lengths) - 1}" in str(result)) == is_short
+
+
+@pytest.mark.parametrize(("steps", "is_too_short"), [(400, True), (1_500, True), (1_800, False)])
+def test_a_chain_that_is_mostly_burn_in_is_named_and_holds_back_the_stop(rng, steps, is_too_short):
+    long = 2 + ar(rng, 0.5, 16_000) + 500 * np.exp(-np.arange(16_000) / 100)
+    stream = fed(long, burn_in="auto", stop=ANY_NSE)
+    stream.extend(short := 2 + ar(rng, 0.5, steps), chain=1)
+    result = stream.result()
+    assert 750 < (cut := result.burn_in) <= 900
+    assert result.statistic == pytest.approx(oracles.statistic(np.r_[long[cut:], short[cut:]]))
+    assert ("over half of chain 1" in " ".join(str(result).split())) == is_too_short
+    assert result.done != is_too_short
 
 
 @pytest.mark.parametrize("burn_in", [0, 100, "auto"])
@@ -162,6 +212,19 @@ def test_a_resample_is_told_its_true_error():
     assert np.mean(factors) == pytest.approx(np.sqrt(1 + 4_000 / 400), abs=0.15)
 
 
+@pytest.mark.parametrize(("points", "matters"), [(3_000, True), (10_000, False)])
+def test_a_resample_matters_once_it_adds_a_tenth_to_the_error(rng, points, matters):
+    """The errors of 1,000 such draws are 1.15 and 1.05 times those of independent ones."""
+    results = [result_of(r.choice(r.normal(3, 1, points), 1_000)) for r in rng.spawn(9)]
+    assert np.median(["resampled" in codes(result) for result in results]) == matters
+
+
+def test_a_repeated_chain_is_reported_before_its_points_are_counted(rng):
+    chain = resample(rng, 400, 1_000)
+    assert codes(bw.wald_test([chain], "x = 0")) == ["resampled"]
+    assert codes(bw.wald_test([chain, chain], "x = 0")) == ["duplicate-chains"]
+
+
 def tempered(rng):
     """Let two slow chains swap places at random, as neighbouring temperatures do."""
     pair = 3 + rng.normal(size=(800, 2)).repeat(5, axis=0)
@@ -187,6 +250,16 @@ REPEATING = {
 def test_other_repeats_are_no_resample(draw):
     for rng in generators(10):
         assert "resampled" not in codes(result_of(draw(rng), "x[0] = 0"))
+
+
+@pytest.mark.parametrize(
+    ("place", "matters"),
+    [(-1.2, True), (-0.8, False), (0, True), (0.1, True), (0.35, False), (0.8, False), (1.2, True)],
+)
+def test_a_long_hold_matters_at_the_centre_and_beyond_one_sd(rng, place, matters):
+    x = rng.normal(size=8_000)
+    x[4_000:4_064] = place
+    assert codes(result_of(2 + x)) == ["long-holds"] * matters
 
 
 def test_long_holds_matter_only_where_they_depend_on_the_place():

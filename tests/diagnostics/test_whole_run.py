@@ -133,7 +133,8 @@ def test_a_thousand_healthy_untested_parameters_give_no_advice():
 def test_a_wide_draw_is_watched_in_part_and_small_variables_whole(rng):
     draws = {"a": rng.normal(size=500), "z": rng.normal(size=(500, 5_000))}
     result = result_of(draws | {"tau": rng.normal(size=500).cumsum()}, "a = 0")
-    assert "1,024 of 5,001 other parameters" in result.watched
+    # So wide a draw gives one of its 1,024 places to "a", so that a group can share the sample.
+    assert "1,023 of 5,001 other parameters" in result.watched
     assert "'tau'" in message(result, "others-unsettled")
 
 

@@ -109,9 +109,9 @@ def test_a_long_hypothesis_shows_the_rows_that_add_most(rng):
 
 
 def test_a_long_hypothesis_without_a_statistic_shows_its_first_rows(rng):
-    *_, last, note = sections(result_of(rng.normal(size=(5, 20))))[1]
-    assert last.startswith("x[7]")
-    assert note.startswith("The first 8 of 20")
+    _, *lines = sections(result_of(rng.normal(size=(5, 20))))[1]
+    assert [line.split()[0] for line in lines[:8]] == [f"x[{place}]" for place in range(8)]
+    assert lines[8].startswith("The first 8 of 20")
 
 
 def test_an_ensemble_is_counted_in_steps_and_walkers(rng):

@@ -195,3 +195,24 @@ def test_a_list_of_variables_must_be_whole(draws):
         stream.extend({"x": draws, "a": terms})
     with pytest.raises(ValueError, match="not in the draws"):
         robust(source=["a", "b"]).extend(draws)
+
+
+@pytest.mark.parametrize("twin", ["New york", "New  York", "New York "])
+def test_clusters_that_differ_only_in_case_or_spaces_stay_apart_with_a_warning(draws, twin):
+    labels = ["New York", twin, "Ohio", "Utah"] * 3
+    with pytest.warns(UserWarning, match=f"'New York' and '{twin}'.* different clusters"):
+        result = bw.wald_test(draws, "x[0] = 0", log_likelihood=log_likelihood, clusters=labels)
+    assert result.wald == pytest.approx(robust_wald(draws[:, :1], log_likelihood(draws), labels))
+
+
+@pytest.mark.filterwarnings("error")
+def test_clusters_with_plainly_different_labels_get_no_warning():
+    assert robust(clusters=["a b", "ab", "1", 1] * 3).result().n_draws == 0
+
+
+def test_over_a_million_named_terms_are_accepted_with_clusters(rng):
+    count = 1_100_000
+    x, slopes, labels = rng.normal(1, size=(40, 1)), rng.normal(size=count), np.arange(count) % 50
+    stream = robust(source="ll", clusters=labels)
+    stream.extend({"x": x, "ll": x * slopes})
+    assert stream.result().wald == pytest.approx(robust_wald(x, x * np.bincount(labels, slopes)))

@@ -115,6 +115,42 @@ def test_gradients_give_a_normal_posteriors_moments_exactly(rng):
     assert gain(result) < 400  # a wall further out would look the same
 
 
+def test_the_variance_that_is_left_gets_a_margin_of_a_half(rng):
+    x = np.log(rng.gamma(10, size=20_000))
+    gradient = 10 - np.exp(x)
+    (estimate,) = with_gradients(x[:, np.newaxis], gradient[:, np.newaxis], "x = 1.5").estimates
+    # The first fifth of the draws fits the slope, and the rest give the estimate.
+    left = (x - np.polyfit(gradient[:4_000], x[:4_000], 1)[0] * gradient)[4_000:]
+    assert estimate.mean == pytest.approx(left.mean())
+    # Each autocorrelation that is summed has an error of 1%, and counts twice.
+    assert estimate.mcse**2 / (left.var() / len(left)) == pytest.approx(1.5, rel=0.15)
+
+
+class Bulk(emcee.moves.Move):
+    """Draws a standard normal afresh, but never reaches beyond 3.5 sd."""
+
+    def propose(self, model, state):
+        x = stats.truncnorm.rvs(-3.5, 3.5, size=state.coords.shape, random_state=model.random)
+        return emcee.State(x, model.compute_log_prob_fn(x)[0]), np.ones(len(x), dtype=bool)
+
+
+def test_a_shoulder_that_only_the_probes_have_seen_counts_in_the_nse():
+    def run(height):
+        def log_density(x):
+            return -(x * x).sum(axis=1) / 2 + height * (x[:, 0] > 3.5)
+
+        sampler = emcee.EnsembleSampler(16, 2, log_density, moves=Bulk(), vectorize=True)
+        sampler.random_state = np.random.RandomState(0).get_state()
+        stream = bw.WaldStream("x[0] = -3", control_variates=True)
+        start = np.random.default_rng(0).normal(size=(16, 2))
+        return bw.run_emcee(sampler, start, stream, max_steps=500), sampler.get_chain()
+
+    (normal, draws), (shouldered, same_draws) = run(0), run(1.5)
+    np.testing.assert_array_equal(draws, same_draws)
+    assert shouldered.wald == pytest.approx(normal.wald, abs=normal.nse)
+    assert 2 < gain(shouldered) < gain(normal) / 2
+
+
 def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):
     x, gradient = log_gamma_draws(rng, 3_000)
     hypothesis = f"b = {MEAN - 2 * SD}"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bwald_stream as bw
 import models
@@ -50,6 +51,19 @@ def test_the_stated_bias_is_the_real_one(rng, m, parameters):
     real, error = np.mean(errors) / truth, np.std(errors) / 400**0.5 / truth
     assert abs(real) > 5 * error
     assert -3 * error < np.mean(stated) - real < 0.4 * abs(real) + 3 * error
+
+
+def test_chains_that_differ_in_their_slopes_set_a_floor_for_the_nse(rng):
+    """The tested parameter agrees, as it may where each chain is in its own mode of another."""
+    chains, y = 8, rng.normal(size=(1, 60))
+    stream = bw.WaldStream("x = -2", log_likelihood=True, robust=True)
+    walds = []
+    for chain, scale in enumerate(np.linspace(0.9, 1.1, chains)):
+        x = rng.normal(size=(4_000, 1))
+        stream.extend(x, chain=chain, stats={"log_likelihood": scale * x @ y / 8})
+        walds.append(robust_wald(x + 2, scale * x @ y / 8))
+    lower_limit = np.var(walds) / stats.chi2.ppf(0.9, chains - 1)
+    assert stream.result().nse == pytest.approx(lower_limit**0.5, rel=0.05)
 
 
 def test_the_example_agrees_with_statsmodels(capsys):

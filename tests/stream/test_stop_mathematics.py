@@ -132,14 +132,3 @@ def test_the_floors_for_a_skewed_chain_equal_their_formulas(rng, lanes):
     result = stream.result()
     needed = max(400 * (1 + 2 * skew), round(16 * (1 + 4 * skew**2)) * lanes)
     assert result.draws_needed == pytest.approx(x.size * needed / result.ess)
-
-
-def test_an_automatic_burn_in_leaves_half_of_a_short_chain(rng):
-    long = 2 + ar(rng, 0.5, 16_000) + 500 * np.exp(-np.arange(16_000) / 100)
-    short = 2 + ar(rng, 0.5, 400)
-    stream = fed(long, burn_in="auto")
-    stream.extend(short, chain=1)
-    result = stream.result()
-    cut = result.n_discarded - 200
-    assert cut > 400
-    assert result.statistic == pytest.approx(oracles.statistic(np.r_[long[cut:], short[200:]]))
