@@ -232,6 +232,23 @@ def test_a_format_1_file_with_lag_sums_opens_and_resumes():
     assert stream.result().nse == pytest.approx(oracles.paper_nse(x[:, :2], lags=5), rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("name", "old_statistic", "old_nse", "is_adaptive"),
+    [
+        ("chains", 6.193442339512146, 0.11076749094066955, True),
+        ("lags", 7.786307964079213, 0.2014496666254907, False),
+    ],
+)
+def test_a_format_1_file_gives_what_its_release_gave(name, old_statistic, old_nse, is_adaptive):
+    result = bw.WaldStream.load(FIXTURES / f"format1-{name}.bwald").result()
+    assert result.statistic == pytest.approx(old_statistic, rel=1e-12)
+    if is_adaptive:  # it now adds the squared bias, which normal draws would put at this
+        bias = (result.df + result.wald * (result.df + 1)) / result.ess
+        assert old_nse < result.nse < np.hypot(old_nse, bias)
+    else:
+        assert result.nse == pytest.approx(old_nse, rel=1e-9)
+
+
 def test_a_format_1_run_gains_the_new_checks_as_it_goes_on(tmp_path, rng):
     stream = bw.WaldStream.load(FIXTURES / "format1-lags.bwald")
     before = stream.result()
