@@ -1,6 +1,7 @@
 """Memory, imports and the quick way of reading a long run. Speed itself is a benchmark."""
 
 import importlib
+import gc
 import os
 import pkgutil
 import subprocess
@@ -23,6 +24,7 @@ def traced(call):
     tracemalloc.start()
     try:
         kept = call()  # noqa: F841
+        gc.collect()  # how much garbage would be counted depends on the earlier tests
         return tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
