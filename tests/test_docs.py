@@ -46,6 +46,7 @@ def code_blocks(text):
     return re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if page != RECIPES], ids=lambda p: p.name)
 def test_every_code_block_runs(page, tmp_path):
     script = ["import subprocess"]
@@ -60,6 +61,7 @@ def test_every_code_block_runs(page, tmp_path):
     run_python("-c", "\n".join(script), folder=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "recipe",
     RECIPES.read_text("utf-8").split("\n## ")[1:],
@@ -147,6 +149,7 @@ def test_docstring_examples(name):
     assert attempted > failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", ["quickstart.py", "gibbs.py"])
 def test_the_example_stops_by_itself_near_the_classical_statistic(script, tmp_path):
     run = run_python(ROOT / "examples" / script, folder=tmp_path)

@@ -145,8 +145,9 @@ def test_dropping_the_burn_in_from_each_chain_leaves_the_draws_that_were_used(rn
 @pytest.mark.parametrize(("steps", "is_too_short"), [(400, True), (1_500, True), (1_800, False)])
 def test_a_chain_that_is_mostly_burn_in_is_named_and_holds_back_the_stop(rng, steps, is_too_short):
     long = 2 + ar(rng, 0.5, 16_000) + 500 * np.exp(-np.arange(16_000) / 100)
-    stream = fed(long, burn_in="auto", stop=ANY_NSE)
-    stream.extend(short := 2 + ar(rng, 0.5, steps), chain=1)
+    stream = bw.WaldStream("x = 0", burn_in="auto", stop=ANY_NSE)
+    stream.extend(short := 2 + ar(rng, 0.5, steps), chain=1)  # first, so the last check sees it all
+    stream.extend(long)
     result = stream.result()
     assert 750 < (cut := result.burn_in) <= 900
     assert result.statistic == pytest.approx(oracles.statistic(np.r_[long[cut:], short[cut:]]))
@@ -262,6 +263,7 @@ def test_a_long_hold_matters_at_the_centre_and_beyond_one_sd(rng, place, matters
     assert codes(result_of(2 + x)) == ["long-holds"] * matters
 
 
+@pytest.mark.slow
 def test_long_holds_matter_only_where_they_depend_on_the_place():
     def fires(process):
         runs = (process(rng, 1, 0)(30_000)[:, 0] + 2 for rng in generators(40))

@@ -71,6 +71,7 @@ def test_a_slight_fault_in_many_quantities_is_seen_on_average(rng):
     assert "on average" in message(result, "misspecified")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulate", "m"),
     [

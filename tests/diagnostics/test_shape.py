@@ -18,6 +18,7 @@ def test_a_misleading_shape_is_named(draw, word):
     assert is_plausible([word in advice(result_of(draw(rng))) for rng in generators(10)], 0.98)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", shapes.HARMLESS.values(), ids=shapes.HARMLESS)
 def test_a_harmless_shape_gets_no_advice(draw):
     assert is_plausible([not advice(result_of(draw(rng))) for rng in generators(60)], 0.98)

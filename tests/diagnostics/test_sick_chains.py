@@ -139,6 +139,7 @@ def test_a_chain_that_only_mixes_worse_does_not_disagree():
         assert codes(pooled(x, "chains")) == []
 
 
+@pytest.mark.slow
 @lanes
 def test_a_slow_component_shows_in_the_nse_or_holds_back_the_stop(kind):
     true_error = 2 * 2 * 0.3 * np.sqrt(0.85 / 32)  # 0.85: the variance of its mean in 500 steps
@@ -168,6 +169,7 @@ def test_an_antithetic_chain_has_more_effective_draws_than_draws(rng):
     assert result.ess > result.n_draws
 
 
+@pytest.mark.slow
 @burn_ins
 @pytest.mark.parametrize(
     ("make", "code", "why"),
@@ -190,6 +192,7 @@ def test_the_nse_does_not_vanish_when_the_mean_crosses_the_null(rng):
         never_stopped(ar(each, 0.9, 20_000), stop=bw.Tolerance(result.nse / 4))
 
 
+@pytest.mark.slow
 @burn_ins
 @pytest.mark.parametrize(
     ("kind", "make"),
@@ -206,6 +209,7 @@ def test_healthy_runs_stay_quiet_and_stop(kind, make, burn_in):
     assert sum(not result.done for result in results) <= 2
 
 
+@pytest.mark.slow
 def test_a_transient_that_many_walkers_share_leaves_no_bias_at_the_stop():
     decay = 5 * np.exp(-np.arange(7_000) / 500).reshape(-1, 1, 1)
     errors = []

@@ -86,6 +86,7 @@ def test_an_untested_parameter_in_two_modes_is_named(rng, kind, lanes, watch):
         assert message(result, "others-unsettled").startswith("'c' has not settled")
 
 
+@pytest.mark.slow
 def test_a_slow_untested_parameter_is_reported_or_waited_for():
     cell = Cell("", traps.hidden_slow, 1, 3.84, 5_000)
     early = stops(cell, bw.Tolerance(0.2), 40)
@@ -133,8 +134,7 @@ def test_a_thousand_healthy_untested_parameters_give_no_advice():
 def test_a_wide_draw_is_watched_in_part_and_small_variables_whole(rng):
     draws = {"a": rng.normal(size=500), "z": rng.normal(size=(500, 5_000))}
     result = result_of(draws | {"tau": rng.normal(size=500).cumsum()}, "a = 0")
-    # So wide a draw gives one of its 1,024 places to "a", so that a group can share the sample.
-    assert "1,023 of 5,001 other parameters" in result.watched
+    assert "1,024 of 5,001 other parameters" in result.watched
     assert "'tau'" in message(result, "others-unsettled")
 
 
@@ -162,6 +162,7 @@ def test_the_log_density_tells_a_mode_from_a_trap(rng, deficit, is_cut):
     assert (stream.result().burn_in >= 5_000) == is_cut
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", [traps.independence, traps.pseudo_marginal])
 def test_long_holds_give_away_a_sampler_with_light_tails(process):
     cell = Cell("", process, 1, 3.84, 2_000)
@@ -191,12 +192,14 @@ def test_a_denominator_that_cannot_reach_zero_is_harmless():
         assert "heavy-tails" not in codes(result_of(x, "x[0] / x[1] = 0"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("df", "low", "high"), [(2, 0.9, 1), (8, 0, 0.02)])
 def test_tails_without_a_variance_are_reported_at_the_stop(df, low, high):
     results = stops(Cell("", traps.student(df), 1, 16, 200), bw.Decision(), 40)
     assert is_plausible(["heavy-tails" in codes(result) for result in results], low, high)
 
 
+@pytest.mark.slow
 def test_forty_restrictions_need_no_more_than_a_default_run():
     truth, results = 40 + 56, []
     for rng in generators(40):

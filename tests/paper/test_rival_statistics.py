@@ -24,6 +24,7 @@ def assert_right_with_honest_errors(estimates, exact):
     assert abs(math.log(ratio)) < 4 / math.sqrt(2 * (len(values) - 1))
 
 
+@pytest.mark.slow
 def test_chib_recovers_the_marginal_likelihood(rng):
     design, outcome = regression.simulate(50, 0.1, rng)
     shape = np.eye(50) + PRIOR_VARIANCE * design @ design.T

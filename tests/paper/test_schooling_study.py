@@ -55,6 +55,7 @@ def before_and_after(rng, replications):
     return np.array(before), np.array(after)
 
 
+@pytest.mark.slow
 def test_sampler_keeps_the_joint_distribution(rng):
     before, after = before_and_after(rng, 2_000)
     assert largest_drift(before, after) < 1
@@ -62,6 +63,7 @@ def test_sampler_keeps_the_joint_distribution(rng):
     assert np.all(np.mean(before != after, axis=0) > 0.5)
 
 
+@pytest.mark.slow
 def test_joint_test_catches_augmentation_that_ignores_the_correlation(rng, monkeypatch):
     def marginal(covariance, equation, mean, _):
         return mean, math.sqrt(covariance[equation, equation])
@@ -100,6 +102,7 @@ def test_likelihood_is_an_integral_of_the_latent_density(grade, unemployment):
     assert log_likelihood(at, survey) == pytest.approx(math.log(expected))
 
 
+@pytest.mark.slow
 def test_chib_agrees_with_averaging_the_likelihood_over_the_prior(rng):
     survey, _ = small_survey(prior_draw(rng), 8, rng)
     logs = np.array([log_likelihood(prior_draw(rng), survey) for _ in range(4_000)])

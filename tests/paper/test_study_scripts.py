@@ -34,6 +34,7 @@ def test_normal_mean(capsys):
         assert abs(float(exact) - float(streamed)) < 4 * float(nse) + 0.01
 
 
+@pytest.mark.slow
 def test_regression(capsys):
     regression.main(["--quick"])
     output = capsys.readouterr().out

@@ -210,6 +210,7 @@ def test_clusters_with_plainly_different_labels_get_no_warning():
     assert robust(clusters=["a b", "ab", "1", 1] * 3).result().n_draws == 0
 
 
+@pytest.mark.slow
 def test_over_a_million_named_terms_are_accepted_with_clusters(rng):
     count = 1_100_000
     x, slopes, labels = rng.normal(1, size=(40, 1)), rng.normal(size=count), np.arange(count) % 50

@@ -20,6 +20,7 @@ def holds_the_truth(cell, runs=RUNS, **options):
     return [abs(result.statistic - cell.truth) < 1.96 * result.nse for result in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
     [
@@ -37,10 +38,12 @@ def test_the_error_bar_covers(cell):
     assert is_plausible(holds_the_truth(cell, 2 * RUNS), 0.93, 0.97)
 
 
+@pytest.mark.slow
 def test_the_papers_estimator_fails_that_check_on_a_sticky_chain():
     assert not is_plausible(holds_the_truth(STICKY, nse="paper"), 0.93, 0.97)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "burn_in"), [(0, 0), (300, "auto")])
 def test_a_tolerance_stop_is_accurate_and_not_late(start, burn_in):
     cell = Cell("AR(0.8)", autoregression(0.8), 1, 3.84, 15_000)
@@ -54,6 +57,7 @@ def test_a_tolerance_stop_is_accurate_and_not_late(start, burn_in):
     assert np.median([r.n_draws + r.n_discarded for r in results]) <= 1.25 * cell.steps
 
 
+@pytest.mark.slow
 def test_a_decision_is_right():
     # At a risk of 1% in each run, more wrong verdicts than this have a chance under 1 in 1,000.
     wrong = []

@@ -91,6 +91,7 @@ def test_a_wall_gets_the_plain_estimate_and_the_reason():
     assert model.evaluations < 1.05 * 16 * 2_500
 
 
+@pytest.mark.slow
 def test_the_smaller_error_bar_covers():
     target = TARGETS["log-gamma(50), 5 dimensions"]()
     for route, steps in ("lp", 1_600), ("gradient", 3_000):
@@ -163,6 +164,7 @@ def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):
     assert gain(stream.result()) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRADIENTS)
 def test_the_error_bar_covers_whatever_gradient_a_user_gives(name):
     results = [own_gradient(name, seed) for seed in range(20)]
@@ -211,6 +213,7 @@ def test_a_wrong_gradient_is_noticed(rng, factor, is_exact):
     assert result.statistic == pytest.approx(bw.wald_test(x, NULL).statistic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [0, 2, 2.7, 3.2, 3.6])
 def test_gradients_cover_beside_a_wall(distance):
     mean, variance = stats.truncnorm.stats(-np.inf, distance)

@@ -182,6 +182,7 @@ def test_terms_that_are_at_hand_are_all_used(model, rng):
     assert result.wald == pytest.approx(oracle(model, draws), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "null"), [(40, 0.0), (40, 0.6), (4, 0.6)])
 def test_the_nse_is_the_spread_of_a_draws_influence(rng, groups, null):
     """With four clusters, most of the error comes through the slopes."""
@@ -286,6 +287,7 @@ def test_the_first_draws_give_a_reason_and_no_error(model, draws, count):
     assert "too-few-draws" in codes(stream.result())
 
 
+@pytest.mark.slow
 def test_100_000_observations_fit_the_budget_however_long_the_run(rng):
     y = rng.normal(size=100_000)
     draws = y.mean() + rng.normal(size=(600, 1)) / len(y) ** 0.5

@@ -17,6 +17,7 @@ from feeding import generators
 from robust_oracles import robust_wald
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "steps"), [(synthetic.autoregression(0.8), 2_500), (robustness.ensemble, 900)]
 )
@@ -29,6 +30,7 @@ def test_the_nse_has_the_size_of_the_error_on_a_sticky_chain(rng, process, steps
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=3 * 0.13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "parameters"), [(8, 8), (1, 60)])
 def test_the_stated_bias_is_the_real_one(rng, m, parameters):
     """Many restrictions raise W, and many untested parameters lower it."""
@@ -66,6 +68,7 @@ def test_chains_that_differ_in_their_slopes_set_a_floor_for_the_nse(rng):
     assert stream.result().nse == pytest.approx(lower_limit**0.5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_example_agrees_with_statsmodels(capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "robust.py"))
     rows = re.findall(

@@ -129,6 +129,7 @@ def test_a_truncated_file_is_refused(saved):
             bw.WaldStream.load(saved)
 
 
+@pytest.mark.slow
 def test_a_changed_byte_never_changes_the_result(rng, saved):
     whole, expected = saved.read_bytes(), bw.WaldStream.load(saved).result()
     for place in [*rng.integers(len(whole), size=150), *range(len(whole) - 600, len(whole))]:
@@ -193,6 +194,7 @@ while True:
 """
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_save_leaves_the_previous_file_whole(tmp_path):
     path = tmp_path / "run"
     while not (interrupted := list(tmp_path.glob(".run.*"))):  # until a kill lands in a save

@@ -1,7 +1,7 @@
 """Memory, imports and the quick way of reading a long run. Speed itself is a benchmark."""
 
-import importlib
 import gc
+import importlib
 import os
 import pkgutil
 import subprocess
@@ -52,6 +52,7 @@ def test_untested_coordinates_are_never_converted(dtype):
     assert traced(lambda: stream.update(draw))[1] < 50_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("burn_in", [0, "auto"])
 def test_reads_of_a_long_run_count_every_draw_and_leave_no_trace(rng, burn_in):
     x = 1 + ar(rng, 0.5, 141_500, 2)
@@ -92,6 +93,7 @@ def test_importing_the_package_is_light():
     assert not {*heavy.split(), "scipy.stats"} & set(loaded)
 
 
+@pytest.mark.slow
 def test_it_works_where_no_cache_can_be_written():
     # Permissions do not bind root. This locator serves no file outside a zip archive.
     code = "import bwald_stream as bw; print(bw.wald_test([1, 2, 6], 'x = 0').statistic)"

@@ -17,6 +17,7 @@ settings_of_stream = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(seeds, pieces, settings_of_stream, st.sampled_from([None, 1, 5, 70]))
 def test_chunking_and_reading_change_nothing(seed, pieces, options, walkers):
@@ -47,6 +48,7 @@ def test_chunking_and_reading_change_nothing(seed, pieces, options, walkers):
         np.testing.assert_array_equal(split.history.tolist(), whole.history.tolist())
 
 
+@pytest.mark.slow
 @given(seeds, st.integers(1, 5), st.sampled_from(["adaptive", "newey-west", "paper"]))
 def test_an_invertible_map_of_the_restrictions_changes_nothing(seed, m, nse):
     rng = np.random.default_rng(seed)

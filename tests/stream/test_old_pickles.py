@@ -72,7 +72,9 @@ def test_near_the_null_the_nse_has_gained_the_squared_bias(old, label, old_stati
 def unpickled_afresh(data):
     """Return the name of the type that ``data`` gives in a process that has imported nothing."""
     script = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)).__name__)"
-    run = subprocess.run([sys.executable, "-c", script], input=data, stdout=subprocess.PIPE, check=True)
+    run = subprocess.run(
+        [sys.executable, "-c", script], input=data, stdout=subprocess.PIPE, check=True
+    )
     return run.stdout.decode().strip()
 
 

@@ -89,6 +89,7 @@ def peak_bytes(work):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_the_tests_through_files_and_pickles(rng, tmp_path):
     def life(count):
         group = bw.WaldGroup({i: bw.WaldStream(f"x[{i}] = 0") for i in range(count)})
@@ -105,6 +106,7 @@ def test_memory_is_linear_in_the_tests_through_files_and_pickles(rng, tmp_path):
     assert large < 6 * small  # 4 if linear, and 16 if quadratic
 
 
+@pytest.mark.slow
 def test_members_share_one_set_of_probes():
     def run(nulls):
         calls = []

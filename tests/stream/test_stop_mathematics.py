@@ -48,6 +48,7 @@ def test_the_sequence_of_lags_is_monotone():
     assert max(ratios) > 1.01, "these runs could not tell"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wald", [2, 4])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_nse_of_skewed_draws_matches_the_closed_form(wald, sign):
@@ -61,6 +62,7 @@ def test_the_nse_of_skewed_draws_matches_the_closed_form(wald, sign):
     assert abs(ratio - 1.025) < 0.025 + 3 * 0.1 / np.sqrt(len(runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 4])
 @pytest.mark.parametrize("share", [0.85, 1.15])
 @pytest.mark.parametrize(("risk", "alpha"), [(1e-2, 0.05), (1e-6, 0.01)])
@@ -73,6 +75,7 @@ def test_decision_needs_what_robbins_boundary_implies(rng, m, share, risk, alpha
     assert result.draws_needed == pytest.approx(len(x) * growth, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_decision_stops_at_the_first_check_past_the_boundary(rng):
     x = skewed(rng, 100_000, 1, 4.6)
     stream = bw.WaldStream("x = 0", stop=bw.Decision(0.01))
