@@ -34,6 +34,8 @@ class Design(NamedTuple):
         The independent units of the data, or 0 without a log-likelihood.
     controlled : int
         The parameters that control variates read, or 0 without them.
+    has_effects : bool
+        Whether the clusters' terms include the density of their random effects.
     """
 
     df: int
@@ -45,6 +47,7 @@ class Design(NamedTuple):
     denominators: int
     clusters: int
     controlled: int
+    has_effects: bool = False
 
 
 @dataclass(slots=True)
@@ -62,6 +65,8 @@ class Piece:
     likelihood_rows : range
         The rows at which the log-likelihood was taken.
     log_likelihoods : ndarray, shape (len(likelihood_rows) * walkers, clusters)
+    densities : ndarray or None
+        The part of those that is the density of random effects.
     draws, stats
         Those of the whole chunk, in which row 0 is at ``start``.
     watched, controlled, gradients : Picker
@@ -75,6 +80,7 @@ class Piece:
     denominators: Callable[[], Floats]
     likelihood_rows: range
     log_likelihoods: Floats
+    densities: Floats | None
     draws: Batch
     stats: Stats
     start: int

@@ -18,6 +18,7 @@ MOST_WALKERS = 128
 _MOST_STEPS = 1_024
 _MOST_DRAWS = 8_192
 _MOST_CONTROL_DRAWS, _MOST_CONTROL_NUMBERS = 1 << 16, 1 << 21
+MOST_SAMPLED_CLUSTERS = 32
 _FIRST_ROOM = 64  # steps
 
 
@@ -117,13 +118,17 @@ class Thinned(Unbuffered):
 
 
 class ContrastSample(Thinned):
-    """The contrasts, what they divide by, and last the whole log-likelihood, if there is one."""
+    """The contrasts, what they divide by, and then some of the log-likelihood, if there is one.
+
+    That is the terms of a few clusters, any densities of random effects in them, and the total.
+    """
 
     name = "thinned"
 
     @classmethod
     def start(cls, design: Design) -> Self:
-        quantities = design.df + design.denominators + bool(design.clusters)
+        terms = min(design.clusters, MOST_SAMPLED_CLUSTERS) * (1 + design.has_effects)
+        quantities = design.df + design.denominators + terms + bool(design.clusters)
         return cls(design, quantities, sample_capacity(design.walkers))
 
     def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
@@ -133,9 +138,15 @@ class ContrastSample(Thinned):
         if count:
             out[df : df + count] = piece.denominators().reshape(count, -1, walkers)[kept]
         if taken := piece.likelihood_rows:
-            totals = np.full((1, piece.contrasts.shape[1] // walkers, walkers), np.nan)
-            totals[0, taken] = piece.log_likelihoods.sum(axis=1).reshape(len(taken), -1)
-            out[df + count :] = totals[kept]
+            terms, clusters = piece.log_likelihoods, self._design.clusters
+            sampled = min(clusters, MOST_SAMPLED_CLUSTERS)
+            chosen = np.arange(sampled) * clusters // sampled
+            parts = [own[:, chosen] for own in (terms, piece.densities) if own is not None]
+            values = np.column_stack([*parts, terms.sum(axis=1)]).reshape(len(taken), walkers, -1)
+            places = [(place, taken.index(row)) for place, row in enumerate(rows) if row in taken]
+            here, there = np.array(places, dtype=np.int64).reshape(-1, 2).T
+            out[df + count :] = np.nan
+            out[df + count :, here] = values[there, : self.walkers].transpose(2, 0, 1)
 
 
 class ParameterSample(Thinned):

@@ -188,6 +188,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="each observation's label: a file with one on each line, or a column of a table "
         "or of Stan's JSON data; implies --robust",
     )
+    add(
+        "--random-effects",
+        action="append",
+        type=_as_in_files,
+        metavar="NAME",
+        help="the variable with the log density of each cluster's own effects, in the order of "
+        "the sorted labels; repeat it for several",
+    )
 
 
 def _add_stopping(parser: argparse.ArgumentParser) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bwald_stream._stats.long_run_variance import long_run_variance
+from bwald_stream._stats.sandwich import Sandwich
 from bwald_stream._stats.wald import Fit
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
@@ -20,7 +21,7 @@ _REMEDY = (
     ", so T weighs the prior's evidence too, and its p-value does not have the stated error "
     "rate; test again under a wider prior, or report the posterior and not a p-value"
 )
-_IF_HIERARCHICAL = ". Random effects count as prior unless log_likelihood integrates them out"
+_IF_HIERARCHICAL = ". Random effects count as prior unless you pass clusters= and random_effects="
 
 
 class Sensitivity(NamedTuple):
@@ -76,7 +77,7 @@ def misspecified(run: Diagnosis, sample: Sample) -> Problem | None:
     analysis, robust = run.analysis, run.analysis.sandwich
     if robust is None or math.isnan(robust.wald) or sample.binding.options.robust:
         return None
-    if (data := sensitivity(run, sample)) is None:
+    if run.has("random-effects") or (data := sensitivity(run, sample)) is None:
         return None
     clusters, df = robust.scores.shape[1], analysis.df
     parts = (directions(run.analysis.moments) @ robust.scores) ** 2
@@ -87,9 +88,7 @@ def misspecified(run: Diagnosis, sample: Sample) -> Problem | None:
         average = (robust.scores * (run.analysis.moments.precision @ robust.scores)).mean(axis=0)
         parts, least = np.vstack([parts, average]), np.append(least, least.min())
 
-    totals = parts.sum(axis=1)
-    of_data = clusters * parts.var(axis=1) / totals**2
-    error = np.sqrt(of_data + 2 / analysis.variance_ess + 4 * robust.slope_variance)
+    totals, error = parts.sum(axis=1), _ratio_error(run, robust, parts)
     chances = np.array([[thresholds.RATIO_CHANCES[0]], [thresholds.RATIO_CHANCES[1]]]) / len(parts)
     above, below = np.minimum(
         1 / thresholds.VARIANCE_RATIO, np.exp(special.stdtrit(clusters - 1, chances) * error)
@@ -109,12 +108,36 @@ def misspecified(run: Diagnosis, sample: Sample) -> Problem | None:
     )
 
 
+def _ratio_error(run: Diagnosis, robust: Sandwich, parts: Floats) -> Floats:
+    """Return the error, from the data and the chain, of the logarithm of each row's sum."""
+    of_data = parts.shape[1] * parts.var(axis=1) / parts.sum(axis=1) ** 2
+    return np.asarray(np.sqrt(of_data + 2 / run.analysis.variance_ess + 4 * robust.slope_variance))
+
+
+def small_sandwich(run: Diagnosis) -> str | None:
+    """Tell of a sandwich variance far below the posterior's, as when the terms leave much out."""
+    if (robust := run.analysis.sandwich) is None or math.isnan(robust.wald):
+        return None
+    parts = (directions(run.analysis.moments) @ robust.scores) ** 2
+    ratios = parts.sum(axis=1)
+    errors = -special.stdtrit(parts.shape[1] - 1, thresholds.SMALL_RATIO_CHANCE / len(parts))
+    bars = np.minimum(thresholds.SMALL_RATIO, np.exp(-errors * _ratio_error(run, robust, parts)))
+    if not ratios[worst := int((ratios / bars).argmin())] < bars[worst]:
+        return None
+    quantity = describe_direction(worst, run.analysis.binding.labels)
+    return f"the sandwich variance of {quantity} is only {ratios[worst]:.2g} times the posterior's"
+
+
 def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
     """Find a prior that supplies much of the precision, or moves the mean.
 
     T has its chi-squared limit only where the data outweigh the prior.
     """
-    observations = run.analysis.binding.observations
+    observations, likelihood = run.analysis.binding.observations, run.analysis.binding.likelihood
+    if likelihood is None or run.has("random-effects"):
+        return None
+    if likelihood.effects is not None:
+        return _prior_beside_effects(run)
     if not observations or (found := sensitivity(run, sample)) is None:
         return None
     errors = -special.ndtri(thresholds.PRIOR_CHANCE / len(found.share))
@@ -139,6 +162,18 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
         effects.append(f"pulls {whose} {'up' if pull > 0 else 'down'} by {abs(pull):.1f} sd")
     has_others = run.analysis.binding.watched.untested > 0
     text = f"the prior {' and '.join(effects)}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
+    return Problem("prior-matters", text, is_advice=True)
+
+
+def _prior_beside_effects(run: Diagnosis) -> Problem | None:
+    """Judge by the sandwich, since a power of the effects' density moves their scale by itself."""
+    if not run.is_sound or (finding := small_sandwich(run)) is None:
+        return None
+    text = (
+        f"{finding}, as when its prior is tight; test again under a wider one. It is also so if "
+        "random_effects leaves some effects out, or if one cluster's own effect is tested, which "
+        "no robust test can do"
+    )
     return Problem("prior-matters", text, is_advice=True)
 
 

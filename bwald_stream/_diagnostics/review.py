@@ -29,6 +29,7 @@ from bwald_stream._support.jit import Floats
 
 from .chains import compare_lanes
 from .drift import Kept, cut_burn_in, short_chains
+from .effects import random_effects
 from .ess import too_few_lags, with_ess
 from .model import few_clusters, misspecified, prior_matters, with_robust_noise
 from .problems import Diagnosis, Problem
@@ -50,6 +51,7 @@ ADVICE: tuple[Check, ...] = (
     resampled,
     heavy_tails,
     not_normal,
+    random_effects,
     misspecified,
     few_clusters,
     prior_matters,

@@ -16,6 +16,9 @@ from .stats import kind_of, refuse_weights
 # Returns one of ArviZ's groups as a Dataset, or None if there is no such group.
 Groups = Callable[[str], Any]
 
+# What a draw calls a parameter's log density, which ArviZ keeps in a group of that name.
+LOG_PRIOR = "log_prior_{}"
+
 _NUMBERS_IN_STRETCH = 1 << 17
 _FEWEST_DRAWS_IN_STRETCH = 1000  # a read decompresses whole pages, so small ones repeat work
 _MOST_TERMS_IN_STRETCH = 1 << 23
@@ -41,8 +44,10 @@ def dataset_chunks(posterior: Any, groups: Groups, options: ReadOptions) -> Iter
     """
     pointwise = _paired(groups("log_likelihood"), posterior)
     # ArviZ moves Stan's log_lik to that group, where a test may still call it by name.
-    for name in set(options.named(list(pointwise))).difference(posterior.data_vars):
-        posterior = posterior.assign({name: pointwise[name]})
+    priors = _paired(groups("log_prior"), posterior)
+    others = pointwise | {LOG_PRIOR.format(name): values for name, values in priors.items()}
+    for name in set(options.named(list(others))).difference(posterior.data_vars):
+        posterior = posterior.assign({name: others[name]})
     terms = list(pointwise.values()) if options.wants_log_likelihood else []
     recorded = groups("sample_stats")
     _refuse_weights(posterior, recorded, options)

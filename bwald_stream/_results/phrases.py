@@ -12,6 +12,7 @@ from .record import RunRecord, WaldRecord
 # No stop waits for these, since more draws would not help; but they undo the p-value.
 _UNDERMINING = ("not-normal", "misspecified", "prior-matters", "heavy-tails", "divergences")
 _UNDERMINING_A_REJECTION = ("few-clusters",)
+_UNDERMINING_A_SANDWICH = ("random-effects",)
 
 
 def title(label: object, result: WaldRecord) -> str:
@@ -58,6 +59,7 @@ def verdict(result: WaldRecord, *, is_brief: bool = False) -> str:
 def _doubts(result: WaldRecord) -> list[str]:
     """List the codes of the advice that makes the verdict unreliable."""
     undermining = _UNDERMINING + _UNDERMINING_A_REJECTION * result.reject
+    undermining += _UNDERMINING_A_SANDWICH * result.robust
     codes = (p.code for p in result.problems if p.is_advice and p.code in undermining)
     return list(dict.fromkeys(codes))
 

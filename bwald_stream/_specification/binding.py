@@ -103,6 +103,7 @@ class Binding(NamedTuple):
             denominators=len(self.contrasts.denominators),
             clusters=self.clusters,
             controlled=self.controls.size,
+            has_effects=bool(self.likelihood and self.likelihood.effects),
         )
 
 

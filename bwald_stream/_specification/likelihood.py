@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from bwald_stream._accumulators.cross_moments import MOST_TERMS
 from bwald_stream._draws.batch import Batch, MappingBatch, whole_draws
 from bwald_stream._draws.chunk import LazyDraws
 from bwald_stream._draws.floats import BadValueError, as_floats
+from bwald_stream._draws.labels import spelled
 from bwald_stream._draws.names import Elements, Namespace, Parameter
 from bwald_stream._draws.picker import Picker
 from bwald_stream._draws.rows import warn_of_lookalikes
@@ -20,25 +22,47 @@ from bwald_stream._hypothesis.same_function import SameFunction
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
+from .effects import RandomEffects, sorted_labels
+
 Source = Callable[[Any], Any] | str | tuple[str, ...] | Literal[True]
 Choice = tuple[str, ...] | Literal[True]  # of a model's sites
 
 _LARGEST_TERM = 1e100  # beyond it, a stand-in for infinity, whose square would overflow
 
 
-class ModelTerms(dict[Choice, Any]):
-    """An adapter's ``stats["log_likelihood"]``, for each choice that a draw alone cannot serve."""
+class ModelTerms(dict[Hashable, Any]):
+    """An adapter's ``stats["log_likelihood"]``, for each choice that a draw alone cannot serve.
+
+    It also has each cluster's density, under a test's `Likelihood.effects_key`.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The user's ``log_likelihood``, and a number from 0 for each observation's cluster."""
+    """The user's ``log_likelihood``, a number from 0 for each observation's cluster, and effects.
+
+    With ``effects``, the clusters are numbered in the order of their sorted labels.
+    """
 
     source: Source
     clusters: Integers | None
+    effects: RandomEffects | None = None
 
     @classmethod
-    def checked(cls, source: Any, clusters: Any, *, is_needed: bool) -> Likelihood | None:
+    def checked(
+        cls,
+        source: Any,
+        clusters: Any,
+        effects: Any = None,
+        *,
+        is_needed: bool,
+        labels: Sequence[str] = (),
+    ) -> Likelihood | None:
+        """``labels`` are those of a checkpoint, whose ``clusters`` are only numbers."""
+        if effects is not None and clusters is None:
+            raise ValueError(
+                "random_effects needs clusters, to say which observations share each effect"
+            )
         if source is None or source is False:
             if is_needed:
                 raise ValueError(
@@ -46,17 +70,25 @@ class Likelihood:
                     "name of a variable such as 'log_lik', or True to take it from the model"
                 )
             return None
-        if isinstance(source, list | tuple) and all(isinstance(name, str) for name in source):
-            if not source or len(set(source)) < len(source):
-                raise ValueError(f"log_likelihood must list each name once, but it is {source!r}")
-            source = tuple(map(str, source))
-        elif not (source is True or isinstance(source, str) or callable(source)):
+        source = _names("log_likelihood", source)
+        if not (source is True or _is_function_or_names(source)):
             raise TypeError(
                 "log_likelihood must be a function of a draw, one or more names, or True, not "
                 f"{type(source).__name__}; for an array, pass True, and the array in "
                 "stats={'log_likelihood': ...}"
             )
-        return cls(source, None if clusters is None else _cluster_codes(clusters))
+        if effects is None:
+            return cls(source, None if clusters is None else _cluster_codes(clusters)[0])
+        effects = _names("random_effects", [effects] if isinstance(effects, str) else effects)
+        if not _is_function_or_names(effects):
+            raise TypeError(
+                "random_effects must be a function of a draw or one or more names, not "
+                f"{type(effects).__name__}; for an array, put it among the draws and name it"
+            )
+        codes, seen = _cluster_codes(clusters)
+        ranks = {label: rank for rank, label in enumerate(sorted_labels(seen, clusters))}
+        codes = np.array([ranks[label] for label in seen])[codes]
+        return cls(source, codes, RandomEffects(effects, tuple(map(spelled, labels or ranks))))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,13 +101,28 @@ class Likelihood:
         """What to ask of a model, if anything."""
         return True if self.source is True else self.names or None
 
+    @property
+    def variables(self) -> list[str]:
+        """What it may read of a draw by name."""
+        return [*self.names, *(self.effects.variables if self.effects else ())]
+
+    @property
+    def sources(self) -> tuple[Any, Any]:
+        """The user's ``log_likelihood`` and ``random_effects``."""
+        return self.source, self.effects and self.effects.source
+
+    @cached_property
+    def effects_key(self) -> Hashable:
+        """Equal for tests that can share a model's densities."""
+        return self.choice, self.effects and self.effects.names, np.array(self.clusters).tobytes()
+
     def is_same(self, other: Likelihood) -> bool:
-        ours, theirs = self.source, other.source
-        if callable(ours) and callable(theirs):
-            is_alike = SameFunction(ours) == SameFunction(theirs)
-        else:
-            is_alike = self.choice == other.choice
+        is_alike = self._identity() == other._identity()
         return is_alike and np.array_equal(np.array(self.clusters), np.array(other.clusters))
+
+    def _identity(self) -> list[object]:
+        sources = (self.choice or self.source, self.sources[1])
+        return [SameFunction(source) if callable(source) else source for source in sources]
 
     def parameters(self, namespace: Namespace) -> Sequence[Parameter]:
         """Return the terms, if they are all among a draw's own values."""
@@ -126,7 +173,7 @@ class Likelihood:
 
     def is_called(self, supplied: Any) -> bool:
         """Tell whether the terms come from a function, and so cost more than reading them."""
-        return callable(self._source_in(supplied))
+        return callable(self._source_in(supplied)) or callable(self._effects_in(supplied))
 
     def terms(self, batch: Batch, steps: range, supplied: Any, picker: Picker) -> Floats:
         """Return an array of shape (steps * walkers, observations)."""
@@ -171,13 +218,30 @@ class Likelihood:
 
     def by_cluster(self, terms: Floats) -> Floats:
         """Add the terms of each cluster, or raise `BadValueError`."""
-        if not -_LARGEST_TERM < terms.min() <= terms.max() < _LARGEST_TERM:
-            row, column = np.argwhere(~(np.abs(terms) < _LARGEST_TERM))[0]
-            complaint = f"the log-likelihood of observation {column} is {terms[row, column]}"
-            raise BadValueError(int(row), complaint.replace("nan", "NaN"))
+        _check_finite(terms, "the log-likelihood of observation {}".format)
         if self.clusters is None:
             return terms
         return np.array([np.bincount(self.clusters, row) for row in terms])
+
+    def densities(
+        self, batch: Batch, steps: range, supplied: Any, namespace: Namespace
+    ) -> Floats | None:
+        """Return the log density of each cluster's effects, if any, with the rows of `terms`."""
+        if (effects := self.effects) is None:
+            return None
+        if (source := self._effects_in(supplied)) is effects.source:
+            found = effects.densities(batch, steps, namespace)
+        elif callable(source):
+            found = np.array(list(map(source, whole_draws(batch, steps))))
+        else:
+            found = source[steps.start : steps.stop : steps.step]
+        _check_finite(found, lambda at: f"random_effects for the cluster {effects.labels[at]!r}")
+        return found
+
+    def _effects_in(self, supplied: Any) -> Any:
+        if self.effects and isinstance(supplied, ModelTerms):
+            return supplied.get(self.effects_key, self.effects.source)
+        return self.sources[1]
 
 
 def stride_for(tau: float) -> int:
@@ -188,6 +252,28 @@ def stride_for(tau: float) -> int:
 def check_length(length: int, expected: int, row: int = 0) -> None:
     if length != expected:
         raise BadValueError(row, f"the log-likelihood had {expected:,} terms, but has {length:,}")
+
+
+def _names(argument: str, source: Any) -> Any:
+    """Make a tuple of a list of names, and leave anything else as it is."""
+    if not isinstance(source, list | tuple):
+        return source
+    if not all(isinstance(name, str) for name in source):
+        return list(source)
+    if not source or len(set(source)) < len(source):
+        raise ValueError(f"{argument} must list each name once, but it is {source!r}")
+    return tuple(map(str, source))
+
+
+def _is_function_or_names(source: Any) -> bool:
+    return isinstance(source, str | tuple) or callable(source)
+
+
+def _check_finite(terms: Floats, describe: Callable[[int], str]) -> None:
+    if not -_LARGEST_TERM < terms.min() <= terms.max() < _LARGEST_TERM:
+        row, column = np.argwhere(~(np.abs(terms) < _LARGEST_TERM))[0]
+        value = str(terms[row, column]).replace("nan", "NaN")
+        raise BadValueError(int(row), f"{describe(column)} is {value}")
 
 
 def _check_variables(batch: Batch, names: tuple[str, ...], terms: int) -> None:
@@ -215,7 +301,8 @@ def _expected_shape(batch: Batch) -> str:
     return f"({', '.join([*map(str, _leading_shape(batch)), 'observations'])})"
 
 
-def _cluster_codes(clusters: Any) -> Integers:
+def _cluster_codes(clusters: Any) -> tuple[Integers, list[Any]]:
+    """Return each observation's cluster, numbered as they first appear, and their labels."""
     is_unordered = isinstance(clusters, str | bytes | Mapping | set | frozenset)
     if is_unordered or not isinstance(clusters, Iterable):
         raise TypeError(f"clusters must hold a label for each observation, not {clusters!r:.60}")
@@ -235,4 +322,4 @@ def _cluster_codes(clusters: Any) -> Integers:
     if not numbered:
         raise ValueError("clusters is empty")
     warn_of_lookalikes(codes, "clusters")
-    return np.array(numbered, dtype=np.int64)
+    return np.array(numbered, dtype=np.int64), list(codes)

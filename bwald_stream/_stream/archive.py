@@ -75,33 +75,42 @@ def read(path: PathLike) -> tuple[Header, Arrays]:
     return header, arrays
 
 
+# The options that may be functions, and what they are.
+_FUNCTIONS = {"log_likelihood": "log-likelihood", "random_effects": "density of random effects"}
+
+
 def restore(
-    path: PathLike, header: Header, arrays: Arrays, hypothesis: object, log_likelihood: object
+    path: PathLike, header: Header, arrays: Arrays, hypothesis: object, *given: object
 ) -> State:
     """Rebuild one stream's state, with the functions that the user has passed again."""
     if "tests" in header:
         raise ValueError(f"{path} holds a group of tests; open it with WaldGroup.load")
     try:
         header, arrays = migrated(header, arrays)
-        record, saved_source = header["hypothesis"], header["log_likelihood"]
+        record, saved = header["hypothesis"], [header[option] for option in _FUNCTIONS]
     except DAMAGE as error:
         raise damaged(path, error) from error
-    if isinstance(saved_source, dict):
-        if not callable(log_likelihood):
-            raise ValueError(
-                "the checkpoint's log-likelihood is a Python function, which a file cannot hold; "
-                "pass it again as log_likelihood="
-            )
-    elif log_likelihood is not None and log_likelihood != saved_source:
-        raise ValueError(f"the checkpoint was made with log_likelihood={saved_source!r}")
+    sources = list(map(_source, _FUNCTIONS, saved, given))
     try:
         null = from_record(record, hypothesis)
     except LookupError as error:
         raise damaged(path, error) from error
     try:
-        return unpack(header, arrays, null, log_likelihood or saved_source)
+        return unpack(header, arrays, null, *sources)
     except DAMAGE as error:
         raise damaged(path, error) from error
+
+
+def _source(option: str, saved: object, given: object) -> object:
+    if isinstance(saved, dict):
+        if not callable(given):
+            raise ValueError(
+                f"the checkpoint's {_FUNCTIONS[option]} is a Python function, which a file cannot "
+                f"hold; pass it again as {option}="
+            )
+    elif given is not None and saved not in (given, [given]):
+        raise ValueError(f"the checkpoint was made with {option}={saved!r}")
+    return given or saved
 
 
 def _rename(temporary: Path, target: Path) -> None:
@@ -179,7 +188,7 @@ def write_group(path: PathLike, members: Mapping[str, tuple[Header, Arrays]]) ->
 
 
 def restore_group(
-    path: PathLike, hypotheses: Mapping[str, Any], log_likelihood: object
+    path: PathLike, hypotheses: Mapping[str, Any], *given: object
 ) -> dict[str, State]:
     """Rebuild each member's state, with the functions that the user has passed again."""
     header, arrays = read(path)
@@ -192,10 +201,13 @@ def restore_group(
         shared = {name: arrays[first] for name, first in header.get("shared", {}).items()}
     except DAMAGE as error:
         raise damaged(path, error) from error
-    if not isinstance(log_likelihood, Mapping):  # one function for all that had one
-        had_one = (k for k, own in headers.items() if isinstance(own.get("log_likelihood"), dict))
-        log_likelihood = dict.fromkeys(had_one, log_likelihood)
-    for label in {**hypotheses, **log_likelihood}:
+    by_label = [hypotheses]
+    for option, function in zip(_FUNCTIONS, given, strict=True):  # one may serve all that had one
+        had_one = (label for label, own in headers.items() if isinstance(own.get(option), dict))
+        by_label.append(
+            function if isinstance(function, Mapping) else dict.fromkeys(had_one, function)
+        )
+    for label in (label for each in by_label for label in each):
         if label not in headers:
             raise ValueError(f"{path} has no test {label!r}; its labels are {list(headers)}")
 
@@ -206,7 +218,7 @@ def restore_group(
     states = {}
     for number, (label, own_header) in enumerate(headers.items()):
         own = by_test.get(f"test{number}", {})
-        functions = hypotheses.get(label), log_likelihood.get(label)
+        functions = [each.get(label) for each in by_label]
         try:
             states[label] = restore(path, own_header, own, *functions)
         except ValueError as error:

@@ -308,7 +308,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
             for state in states:
                 watch, terms = (
                     state.options.watch,
-                    state.likelihood.names if state.likelihood else (),
+                    state.likelihood.variables if state.likelihood else (),
                 )
                 named |= state.hypothesis._named(namespace)
                 others = [*terms, *(watch if isinstance(watch, tuple) else ())]

@@ -12,7 +12,12 @@ import numpy as np
 from bwald_stream._accumulators.base import Arrays
 from bwald_stream._accumulators.chain import Chain
 from bwald_stream._accumulators.newey_west import LAG_ARRAYS
-from bwald_stream._accumulators.thinned import control_capacity, sample_capacity, stride_after
+from bwald_stream._accumulators.thinned import (
+    MOST_SAMPLED_CLUSTERS,
+    control_capacity,
+    sample_capacity,
+    stride_after,
+)
 from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._draws.chunk import chain_name
 from bwald_stream._draws.names import Namespace
@@ -48,7 +53,7 @@ def pack(state: State) -> tuple[Header, Arrays]:
     if likelihood is not None and likelihood.clusters is not None:
         arrays["clusters"] = likelihood.clusters.astype(np.float64)
     namespace = binding.contrasts.namespace if binding else state.names
-    source = likelihood and likelihood.source
+    source, effects = likelihood and likelihood.source, likelihood and likelihood.effects
     header = {
         "magic": MAGIC,
         "format": FORMAT,
@@ -61,6 +66,8 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "df": binding and len(binding.contrasts.labels),
         "watched": binding and binding.watched.positions.tolist(),
         "log_likelihood": {"kind": "function"} if callable(source) else source,
+        "random_effects": effects and (effects.names or {"kind": "function"}),
+        "cluster_labels": effects.labels if effects else [],
         "observations": binding.observations if binding else 0,
         "likelihood_stride": state.likelihood_stride,
         "reference": state.reference and state.reference.record(),
@@ -75,13 +82,21 @@ def pack(state: State) -> tuple[Header, Arrays]:
 
 
 def unpack(
-    header: Header, arrays: Arrays, hypothesis: Hypothesis, log_likelihood: object = None
+    header: Header,
+    arrays: Arrays,
+    hypothesis: Hypothesis,
+    log_likelihood: object = None,
+    random_effects: object = None,
 ) -> State:
     """Rebuild the state, with what a file cannot hold. Every stated size is checked first."""
     rule = None if header["stop"] is None else rule_from_record(header["stop"])
     options = Options.checked(**header["options"])
     likelihood = Likelihood.checked(
-        log_likelihood, arrays.get("clusters"), is_needed=options.robust
+        log_likelihood,
+        arrays.get("clusters"),
+        random_effects,
+        is_needed=options.robust,
+        labels=header["cluster_labels"],
     )
     state = State(hypothesis, options, likelihood, rule)
     if header["source"] is not None:
@@ -205,8 +220,12 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         values = arrays[f"{number}/thinned/values"]
         lp = len(values) - 1 - (header["log_likelihood"] is not None)
         parameters = [*range(df, df + len(header["watched"] or ())), lp] * bool(values.size)
+        tested = np.delete(values, parameters, axis=0)
+        if header["log_likelihood"] is not None and tested.size:  # it sampled no cluster's term
+            clusters = arrays.get("clusters", np.array(header["observations"] - 1)).max() + 1
+            tested = np.insert(tested, [-1] * min(int(clusters), MOST_SAMPLED_CLUSTERS), np.nan, 0)
         samples = {
-            "thinned": (np.delete(values, parameters, axis=0), sample_capacity(walkers)),
+            "thinned": (tested, sample_capacity(walkers)),
             "parameters": (values[parameters], sample_capacity(walkers)),
         }
         if (values := arrays.get(f"{number}/controls/values", values[:0])).shape[0]:
@@ -215,7 +234,8 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         for name, (values, capacity) in samples.items():
             moved[f"{number}/{name}/values"] = values
             moved[f"{number}/{name}/stride"] = np.array(stride_after(saved["steps"], capacity))
-    return header | {"format": 3, "column_roles": {}, "input_advice": []}, moved
+    added = {"format": 3, "column_roles": {}, "input_advice": []}
+    return header | added | {"random_effects": None, "cluster_labels": []}, moved
 
 
 _MIGRATIONS = (_from_format_1, _from_format_2)

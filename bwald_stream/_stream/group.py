@@ -106,6 +106,7 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
         *,
         hypothesis: Mapping[str, str | Hypothesis] | None = None,
         log_likelihood: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
+        random_effects: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
     ) -> WaldGroup:
         """Open a group's checkpoint. The run then goes on as if it had never paused.
 
@@ -115,7 +116,7 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
             The checkpoint's file.
         hypothesis : mapping of str to Hypothesis, optional
             By label, the hypotheses that were Python functions.
-        log_likelihood : callable or mapping, optional
+        log_likelihood, random_effects : callable or mapping, optional
             Likewise, or one function for every member that had one.
 
         Returns
@@ -129,7 +130,7 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
         """
         if not isinstance(hypothesis, Mapping | None):
             raise TypeError("a group's hypothesis= is a mapping from labels to hypotheses")
-        states = restore_group(path, hypothesis or {}, log_likelihood)
+        states = restore_group(path, hypothesis or {}, log_likelihood, random_effects)
         return cls({label: WaldStream._holding(state) for label, state in states.items()})
 
     def plot(self, figure: Any = None) -> Any:

@@ -202,11 +202,14 @@ class _Intake:
         if length < tested.steps:
             tested = tested.piece(start, start + length)
         try:
+            contrasts = binding.contrasts.compute(tested)
+            terms, densities = self._log_likelihoods(likelihood_rows, start)
             piece = Piece(
-                contrasts=binding.contrasts.compute(tested),
+                contrasts=contrasts,
                 denominators=functools.partial(binding.contrasts.denominator_values, tested),
                 likelihood_rows=likelihood_rows,
-                log_likelihoods=self._log_likelihoods(likelihood_rows, start),
+                log_likelihoods=terms,
+                densities=densities,
                 draws=self._draws,
                 stats=self._stats,
                 start=start,
@@ -234,18 +237,18 @@ class _Intake:
         first = self._seen + start - state.options.fixed_burn_in
         return length, range(max(-first, -first % stride), length, stride)
 
-    def _log_likelihoods(self, rows: range, start: int) -> Floats:
-        """Return each cluster's term, for the draws at some rows of the piece from ``start``."""
-        binding, draws = self._binding, self._draws
-        if binding.likelihood is None or not rows:
-            return _NO_TERMS
+    def _log_likelihoods(self, rows: range, start: int) -> tuple[Floats, Floats | None]:
+        """Return each cluster's term, and any density in it, at some rows of the piece."""
+        binding, draws, supplied = self._binding, self._draws, self._stats.log_likelihood
+        if (likelihood := binding.likelihood) is None or not rows:
+            return _NO_TERMS, None
         steps = range(start + rows.start, start + rows.stop, rows.step)
         try:
-            terms = binding.likelihood.terms(
-                draws, steps, self._stats.log_likelihood, binding.terms
-            )
+            terms = likelihood.terms(draws, steps, supplied, binding.terms)
             check_length(terms.shape[1], binding.observations)
-            return binding.likelihood.by_cluster(terms)
+            terms = likelihood.by_cluster(terms)
+            densities = likelihood.densities(draws, steps, supplied, binding.contrasts.namespace)
+            return terms if densities is None else terms + densities, densities
         except BadValueError as bad:
             place, walker = divmod(bad.row, draws.walkers)
             bad.row = rows[place] * draws.walkers + walker

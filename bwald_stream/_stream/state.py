@@ -265,7 +265,9 @@ class State:
                 raise ValueError(f"cannot merge: {option} is {ours!r} here and {theirs!r} there")
         first, second = self.likelihood, other.likelihood
         if not (first.is_same(second) if first and second else first is second):
-            raise ValueError("cannot merge streams whose log_likelihood or clusters differ")
+            raise ValueError(
+                "cannot merge streams whose random_effects, log_likelihood or clusters differ"
+            )
         if self.binding is not None and other.binding is not None:
             is_same = self.binding.contrasts.signature == other.binding.contrasts.signature
             if len({self.binding.observations, other.binding.observations} - {0}) > 1:

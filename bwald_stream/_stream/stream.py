@@ -77,6 +77,10 @@ class WaldStream(BaseStream[WaldResult]):
         Whether T, its NSE and the stop use the sandwich covariance. Needs ``log_likelihood``.
     clusters : sequence, optional
         A label for each observation, in the order of ``log_likelihood``. Implies ``robust``.
+    random_effects : callable, str or list of str, optional
+        For a hierarchical model: the log density of each cluster's own effects, in the order of
+        the sorted labels, as a function of a draw or the names of variables in it. With a PyMC
+        or NumPyro model, name the effects themselves. See docs/robust.md.
     control_variates : bool, default False
         Whether to use the log density in `run_emcee`, or the gradient in `run_numpyro` or
         `run_blackjax`, to reach a given NSE in fewer draws. The result says what they gained.
@@ -107,6 +111,7 @@ class WaldStream(BaseStream[WaldResult]):
         log_likelihood: Callable[[Any], Any] | Sequence[str] | bool | None = None,
         robust: bool = False,
         clusters: Iterable[Any] | None = None,
+        random_effects: Callable[[Any], Any] | Sequence[str] | None = None,
         control_variates: bool = False,
     ) -> None:
         options = Options.checked(
@@ -119,7 +124,9 @@ class WaldStream(BaseStream[WaldResult]):
             robust=clusters is not None or robust,
             control_variates=control_variates,
         )
-        likelihood = Likelihood.checked(log_likelihood, clusters, is_needed=options.robust)
+        likelihood = Likelihood.checked(
+            log_likelihood, clusters, random_effects, is_needed=options.robust
+        )
         self._adopt(State(as_hypothesis(hypothesis), options, likelihood, as_rule(stop)))
         self.names = names
 
@@ -289,6 +296,7 @@ class WaldStream(BaseStream[WaldResult]):
         *,
         hypothesis: str | Hypothesis | None = None,
         log_likelihood: Callable[[Any], Any] | None = None,
+        random_effects: Callable[[Any], Any] | None = None,
     ) -> WaldStream:
         """Open a checkpoint. The run then goes on as if it had never paused.
 
@@ -298,7 +306,7 @@ class WaldStream(BaseStream[WaldResult]):
             The checkpoint's file.
         hypothesis : Hypothesis, optional
             Needed only if the saved hypothesis was a Python function.
-        log_likelihood : callable, optional
+        log_likelihood, random_effects : callable, optional
             Likewise.
 
         Returns
@@ -310,7 +318,8 @@ class WaldStream(BaseStream[WaldResult]):
         ValueError
             If the file is damaged, is no checkpoint, or comes from a newer release.
         """
-        return cls._holding(archive.restore(path, *archive.read(path), hypothesis, log_likelihood))
+        functions = hypothesis, log_likelihood, random_effects
+        return cls._holding(archive.restore(path, *archive.read(path), *functions))
 
     def plot(self, axes: Iterable[Axes] | None = None) -> tuple[Axes, Axes]:
         """Plot T with its error band against draws, and below it the NSE.
@@ -334,14 +343,18 @@ class WaldStream(BaseStream[WaldResult]):
 
     def __getstate__(self) -> tuple[Any, ...]:
         state = self._state
-        return *self._packed(), state.hypothesis, state.likelihood and state.likelihood.source
+        return (
+            *self._packed(),
+            state.hypothesis,
+            *(state.likelihood.sources if state.likelihood else ()),
+        )
 
     def __setstate__(self, packed: tuple[Any, ...]) -> None:
-        header, arrays, hypothesis, *log_likelihood = packed
+        header, arrays, hypothesis, *sources = packed
         header, arrays = migrated(header, arrays)
         if "reading" in header["hypothesis"]:  # keep the meaning that its sums were made with
             hypothesis = from_record(header["hypothesis"], hypothesis)
-        self._adopt(unpack(header, arrays, hypothesis, *log_likelihood))
+        self._adopt(unpack(header, arrays, hypothesis, *sources))
 
     def _packed(self) -> tuple[Header, Arrays]:
         with self._lock:

@@ -221,6 +221,30 @@ LEAST_SPREAD = 1e-3
 # Calls of a log-likelihood function in an autocorrelation time, at least. More would add little.
 CALLS_IN_TAU = 3
 
+## `random-effects`
+
+# The variance of the part of a term that other clusters' terms do not predict. A term that is
+# conditional on an effect has so much once a tenth of the sandwich variance is missing.
+OWN_VARIANCE = 0.05
+# That part's skew to the left must be the first, plus the second over the number of clusters. An
+# effect that the data fix gives 2.8. Shared parameters give less, unless the clusters are few.
+OWN_SKEW, OWN_SKEW_IF_FEW = 0.8, 4.0
+# Draws with no more parameters than clusters are taken to lack some if the log-likelihood's
+# variance shows so many times as many.
+UNSEEN = 3.0
+# The length of a variable, and the effective parameters, from which what looks like a prior is
+# taken for the distribution of random effects.
+FEWEST_EFFECTS = 8
+# A sandwich variance, as a share of the posterior's, that shows terms which leave much out; and the
+# tail area for one that is so low by chance.
+SMALL_RATIO, SMALL_RATIO_CHANCE = 0.5, 0.0005
+# The least skew to the left of a log density, once its own part has the second as its variance. An
+# effect itself has none.
+DENSITY_SKEW, VARYING_DENSITY = 0.1, 0.01
+# How many times more a density must be correlated with its own cluster's term than with others',
+# in median squares. Calibrated.
+PAIRED = 3.0
+
 ## Control variates
 
 # The share of the run that shapes the controls. They serve the rest, so that fitting leaves

@@ -193,7 +193,8 @@ def test_random_effects_must_be_integrated_out(rng):
         stream = bw.WaldStream("mu = 0.2", log_likelihood="terms", robust=True)
         stream.extend({"mu": mu[:, 0], "effects": effects, "terms": terms})
         found.append(stream.result())
-    assert "Random effects count as prior" in message(found[0], "prior-matters")
+    assert "random_effects=" in message(found[0], "random-effects")
+    assert "prior-matters" not in codes(found[0])
     assert codes(found[1]) == []
 
 

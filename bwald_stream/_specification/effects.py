@@ -1,0 +1,113 @@
+"""Where a test gets the log density of each cluster's random effects, and whose each entry is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bwald_stream._draws.batch import Batch, whole_draws
+from bwald_stream._draws.datasets import LOG_PRIOR
+from bwald_stream._draws.floats import as_floats
+from bwald_stream._draws.labels import are_integers, axes_of, spelled
+from bwald_stream._draws.names import Namespace
+from bwald_stream._draws.picker import Picker
+from bwald_stream._support.formats import counted
+from bwald_stream._support.jit import Floats, Integers
+
+CROSSED = (
+    "Crossed effects, as of subjects and items, leave no independent clusters, so no robust test "
+    "can be made; for nested ones, cluster by the outermost grouping"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """The user's ``random_effects``, and the clusters' labels, sorted and spelled."""
+
+    source: Callable[[Any], Any] | tuple[str, ...]
+    labels: tuple[str, ...]
+    _readers: dict[Namespace, tuple[Picker, Integers]] = field(default_factory=dict, repr=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if callable(self.source) else self.source
+
+    @property
+    def variables(self) -> list[str]:
+        """What it may read of a draw."""
+        return [*self.names, *map(LOG_PRIOR.format, self.names)]
+
+    def densities(self, batch: Batch, steps: range, namespace: Namespace) -> Floats:
+        """Return an array of shape (steps * walkers, clusters)."""
+        if callable(self.source):
+            return np.array([self._of(self.source(draw)) for draw in whole_draws(batch, steps)])
+        if namespace not in self._readers:
+            self._readers[namespace] = self._reader(namespace)
+        picker, owners = self._readers[namespace]
+        picked = np.empty((len(owners), len(steps), batch.walkers))
+        picker.pick(batch, steps, picked)
+        return np.array([np.bincount(owners, row) for row in picked.reshape(len(owners), -1).T])
+
+    def owners(self, shape: Sequence[int], levels: Sequence[Any] = ()) -> Integers:
+        """Return the cluster of each element of an array, which may have labels along its axes."""
+        axis = self._axis(shape, "its value")
+        own = list(map(spelled, levels[axis])) if levels else []
+        places: Integers = np.indices(shape)[axis].ravel()
+        return self._by_label(own)[places] if set(own) == set(self.labels) else places
+
+    def _of(self, value: Any) -> Floats:
+        array = as_floats(np.asanyarray(value))
+        return as_floats(np.bincount(self.owners(array.shape, axes_of(value)), array.ravel()))
+
+    def _reader(self, namespace: Namespace) -> tuple[Picker, Integers]:
+        parameters, owners = [], []
+        for name in self.names:
+            recorded = LOG_PRIOR.format(name)
+            try:
+                found = namespace.select(recorded if namespace.has(recorded) else name)
+            except ValueError as error:
+                raise ValueError(f"random_effects is not in the draws: {error}") from None
+            indices = found.indices or [(str(place),) for place in range(len(found.parameters))]
+            columns = list(zip(*indices, strict=False))
+            levels = [list(dict.fromkeys(column)) for column in columns]
+            own = levels[axis := self._axis(list(map(len, levels)), repr(name))]
+            if set(own) == set(self.labels):
+                own = list(self.labels)
+            elif not namespace.shapes[found.parameters[0].variable] and are_integers([tuple(own)]):
+                own.sort(key=int)  # flat names, in whatever order a file has them
+            places = {level: place for place, level in enumerate(own)}
+            parameters += found.parameters
+            owners += [places[level] for level in columns[axis]]
+        return Picker(namespace, parameters), np.array(owners)
+
+    def _by_label(self, levels: Sequence[str]) -> Integers:
+        places = {label: place for place, label in enumerate(self.labels)}
+        return np.array([places[level] for level in levels])
+
+    def _axis(self, shape: Sequence[int], what: str) -> int:
+        clusters = len(self.labels)
+        if list(shape).count(clusters) != 1:
+            raise ValueError(
+                f"random_effects needs one axis with an entry for each of the "
+                f"{counted(clusters, 'cluster')}, but {what} has the shape {tuple(shape)}; leave "
+                f"out any effect that has no data. {CROSSED}"
+            )
+        return list(shape).index(clusters)
+
+
+def sorted_labels(labels: Sequence[Any], clusters: Any) -> list[Any]:
+    """Sort the distinct labels as their library would: pandas goes by a categorical's order."""
+    categories = getattr(getattr(clusters, "dtype", None), "categories", None)
+    if categories is not None:
+        seen = set(labels)
+        return [label for label in np.asarray(categories).tolist() if label in seen]
+    try:
+        return sorted(labels)
+    except TypeError as error:
+        raise TypeError(
+            "random_effects follows the sorted labels of clusters, which cannot be sorted "
+            f"({error}); give labels that are all numbers or all text"
+        ) from None
