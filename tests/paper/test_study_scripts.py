@@ -42,6 +42,7 @@ def test_regression(capsys):
     assert re.search(r"150 +b4 = 0 +0.5( +100.0){3}", output)
 
 
+@pytest.mark.slow
 def test_leverage_prints_only_json_and_agrees_with_nuts_on_the_sp500(tmp_path):
     pytest.importorskip("arch")
     command = [sys.executable, leverage.__file__, "--quick", "--json"]
@@ -50,6 +51,7 @@ def test_leverage_prints_only_json_and_agrees_with_nuts_on_the_sp500(tmp_path):
     assert result["reject"]
 
 
+@pytest.mark.slow
 def test_leverage_agrees_with_nuts_on_the_pound(public_data, capsys):
     leverage.main(["--json", "--returns", str(public_data / "pound_dollar.csv")])
     result = json.loads(capsys.readouterr().out)
@@ -57,6 +59,7 @@ def test_leverage_agrees_with_nuts_on_the_pound(public_data, capsys):
     assert not result["reject"]
 
 
+@pytest.mark.slow
 def test_all_three_statistics_find_leverage_in_the_sp500(capsys):
     pytest.importorskip("arch")
     leverage.main(["--quick"])
@@ -74,6 +77,7 @@ def test_leverage_fails_when_t_does_not_settle(monkeypatch, capsys):
     assert not json.loads(capsys.readouterr().out)["done"]
 
 
+@pytest.mark.slow
 def test_fixed_lags_understate_the_error_of_a_slow_sampler(capsys):
     pytest.importorskip("arch")
     leverage_nse.main(["--quick"])
@@ -82,6 +86,7 @@ def test_fixed_lags_understate_the_error_of_a_slow_sampler(capsys):
     assert max(paper, newey_west) < adaptive
 
 
+@pytest.mark.slow
 def test_leverage_power(capsys):
     leverage_power.main(["--quick", "--rho", "0", "-0.9"])
     output = capsys.readouterr().out
@@ -89,6 +94,7 @@ def test_leverage_power(capsys):
     assert re.search(r"1000 +-0\.9 +100\.0%", output)
 
 
+@pytest.mark.slow
 def test_probit(capsys):
     probit.main(["--quick"])
     output = capsys.readouterr().out

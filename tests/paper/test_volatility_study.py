@@ -49,6 +49,7 @@ def before_and_after(rng, monkeypatch, *, leverage=True, prior=PRIOR, replicatio
     return np.array(before), np.array(after)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [True, False])
 def test_sampler_keeps_the_joint_distribution(rng, monkeypatch, leverage):
     before, after = before_and_after(rng, monkeypatch, leverage=leverage)
@@ -57,6 +58,7 @@ def test_sampler_keeps_the_joint_distribution(rng, monkeypatch, leverage):
     assert np.all(np.mean(before != after, axis=0) > 0.5)
 
 
+@pytest.mark.slow
 def test_joint_test_catches_a_missing_jacobian(rng, monkeypatch):
     class WithoutJacobian(Prior):
         def log_density(self, position):
@@ -122,6 +124,7 @@ def test_particle_filter_agrees_with_quadrature(rng, one_return):
     assert abs(estimate.value - quadrature_log_likelihood(truth, returns)) < 4 * estimate.nse < 0.2
 
 
+@pytest.mark.slow
 def test_score_is_the_slope_of_the_likelihood(rng):
     null = Parameters(-1.0, 0.9, 0.4, 0.0)
     returns, path = simulate(null._replace(rho=-0.7), 80, rng)
@@ -132,6 +135,7 @@ def test_score_is_the_slope_of_the_likelihood(rng):
     assert abs(np.mean(scores) - (up - down) / 2e-4) < 4 * stats.sem(scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leverage", [True, False])
 def test_chib_agrees_with_averaging_the_likelihood_over_the_prior(rng, leverage):
     returns, _ = simulate(Parameters(0.0, 0.8, 0.6, -0.7), 15, rng)
