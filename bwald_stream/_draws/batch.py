@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from bwald_stream._support.jit import Integers
 
 from .chunk import Layout, LazyDraws
-from .floats import BadValueError as BadValueError
+from .floats import BadValueError
 from .labels import Levels, axes_of, levels_of
 from .names import Namespace, Shape
 

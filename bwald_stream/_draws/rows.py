@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 
 from bwald_stream._support.jit import Floats, Integers
 
-from .chunk import PADDING as PADDING
 from .chunk import LazyDraws
 from .floats import as_floats
-from .floats import loose_number as loose_number
 from .names import Shape
 
 _MOST_LISTED = 3

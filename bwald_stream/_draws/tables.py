@@ -17,7 +17,6 @@ from .chunk import ChainName, Chunk, Labels, Layout, Spelling, labelled_chain
 from .columns import Columns, ReadOptions
 from .labels import listing
 from .names import Shape
-from .pivot import looks_long as looks_long
 from .pivot import refuse_values_as_names, widen
 from .rows import RowDraws, Rows, distinct, warn_of_lookalikes
 from .screens import (

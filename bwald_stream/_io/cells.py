@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bwald_stream._draws.rows import PADDING, Rows, distinct
+from bwald_stream._draws.chunk import PADDING
+from bwald_stream._draws.rows import Rows, distinct
 from bwald_stream._support.jit import Floats, Integers, kernel
 
 from .lines import Block, as_text

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bwald_stream._draws.rows import loose_number
+from bwald_stream._draws.floats import loose_number
 from bwald_stream._support.jit import Floats, kernel
 
 from .lines import as_text

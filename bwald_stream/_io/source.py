@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from bwald_stream._draws.batch import BadValueError
+from bwald_stream._draws.floats import BadValueError
 from bwald_stream._support.formats import printable
 
 STANDARD_INPUT = "-"

@@ -15,8 +15,9 @@ from pathlib import Path
 import numpy as np
 
 from bwald_stream._draws.columns import Findings, ReadOptions
+from bwald_stream._draws.pivot import looks_long
 from bwald_stream._draws.screens import tempered_complaint
-from bwald_stream._draws.tables import DisorderError, Round, Table, looks_long, whole_table
+from bwald_stream._draws.tables import DisorderError, Round, Table, whole_table
 from bwald_stream._io.cells import Cells, TextRows
 from bwald_stream._io.lines import Block, Blocks, joined, leave_out, read_rows, uncompressed_name
 from bwald_stream._io.request import Request, RereadError
