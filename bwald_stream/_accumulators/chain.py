@@ -11,6 +11,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from bwald_stream._draws.chunk import ChainName
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
 from .base import Accumulator, Arrays, Buffered, Design, Piece, Unbuffered, block_length, fill
@@ -251,6 +252,17 @@ class Window:
     @property
     def has_walkers(self) -> bool:
         return any(WalkerBlocks in chain for chain in self.chains)
+
+    @property
+    def has_many_chains(self) -> bool:
+        return len(self.chains) >= thresholds.MANY_CHAINS
+
+    @property
+    def times(self) -> Integers:
+        """The period, counted from the cut, in which each block lies."""
+        blocks = np.diff(self.bounds)
+        places = np.arange(len(self.counts)) - np.repeat(self.bounds[:-1], blocks)
+        return np.asarray(places * np.repeat(self.lengths, blocks) // self.period)
 
     def timeline(self, series: Floats) -> tuple[Floats, Floats]:
         """Add the chains' series, and their counts, over each period of steps."""

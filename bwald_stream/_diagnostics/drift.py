@@ -10,7 +10,7 @@ import numpy as np
 from bwald_stream._accumulators.chain import Summary, Window
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._specification.binding import Binding
-from bwald_stream._stats.burn_in import Transient, find_transient
+from bwald_stream._stats.burn_in import Transient, find_shared_start, find_transient
 from bwald_stream._stats.nse import Rows, block_sums, describe
 from bwald_stream._stats.wald import Fit, fit
 from bwald_stream._support import thresholds
@@ -83,7 +83,11 @@ def _tested_start(
     window: Window, series: Floats, binding: Binding, least_bias: float
 ) -> _Start | None:
     rows = Rows.of(series)
-    found = find_transient(*window.timeline(rows.moments), least_bias, len(rows.means))
+    if window.has_many_chains:
+        blocks = window.counts, window.times, window.bounds
+        found = find_shared_start(rows.moments, *blocks, least_bias)
+    else:
+        found = find_transient(*window.timeline(rows.moments), least_bias, len(rows.means))
     if found is None:
         return None
     mode = _mode(found, window.cut, window.period, window, binding)

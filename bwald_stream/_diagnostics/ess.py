@@ -10,6 +10,7 @@ from bwald_stream._accumulators.chain import Window
 from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.long_run_variance import coarsen, long_run_variance
 from bwald_stream._stats.nse import EffectiveDraws, Rows, name_moment
+from bwald_stream._stats.rhat import normal_scores
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
@@ -63,7 +64,7 @@ def _shortage(
     ess: EffectiveDraws, series: Rows, window: Window, labels: tuple[str, ...]
 ) -> tuple[float, Problem | None]:
     """Return the factor by which the run must grow before its NSE can be trusted."""
-    lanes, for_size = window.lanes, thresholds.ESS_FOR_RESTRICTION * (len(labels) + 1)
+    for_size = thresholds.ESS_FOR_RESTRICTION * (len(labels) + 1)
     needs = [
         _Need.of_least("mean", ess.means, max(thresholds.ESS_FOR_MEAN, for_size)),
         _Need.of_least("variance", ess.variances, max(thresholds.ESS_FOR_VARIANCE, for_size)),
@@ -80,13 +81,11 @@ def _shortage(
     if skew > thresholds.SLIGHT_SKEW:
         needed = thresholds.ESS_FOR_MEAN * (1 + thresholds.SKEW_FOR_MEAN * skew)
         needs.append(_Need.of_least("mean", ess.means, needed, " for a skewed posterior"))
-    if lanes > 1:
-        # Many short lanes add up to a large ESS before any has crossed the posterior.
-        reason = f" for {lanes} {'walkers' if lanes > len(window.chains) else 'chains'}"
-        needed = round(thresholds.ESS_FOR_LANE * (1 + thresholds.SKEW_FOR_LANE * skew**2)) * lanes
+    if window.lanes > 1:
+        needed, reason = needed_for_lanes(series, window, min(ess.means), skew)
         needs.append(_Need.of_least("mean", ess.means, needed, reason))
     worst = max(needs, key=_Need.growth)
-    growth = max(worst.growth(), thresholds.FEWEST_DRAWS / window.steps)
+    growth = max(worst.growth(), fewest_steps(window) / window.steps)
     if growth <= 1:
         return growth, None
     if growth > worst.growth():
@@ -99,6 +98,36 @@ def _shortage(
     else:
         lack = f"{int(100 * worst.ess / worst.required)}% of the effective draws that the NSE needs"
     return growth, Problem("too-few-draws", f"{quantity} has {lack}{worst.reason}; run longer")
+
+
+def fewest_steps(window: Window) -> int:
+    return thresholds.FEWEST_BLOCKS if window.has_many_chains else thresholds.FEWEST_DRAWS
+
+
+def needed_for_lanes(
+    series: Rows, window: Window, ess: float, skew: float = 0.0
+) -> tuple[int, str]:
+    """Return the effective draws that so many lanes need, and that reason in words.
+
+    Many short lanes add up to a large ESS before any has crossed the posterior.
+    """
+    lanes, caution = window.lanes, 1 + thresholds.SKEW_FOR_LANE * skew**2
+    reason = f" for {lanes:,} {'walkers' if lanes > len(window.chains) else 'chains'}"
+    needed = round(thresholds.ESS_FOR_LANE * caution) * lanes
+    if ess >= needed or not window.has_many_chains or window.has_walkers:
+        return needed, reason
+    if _remember_their_starts(series.means, window):
+        return needed, f"{reason}, which have not forgotten where each began"
+    return round(thresholds.ESS_FOR_SHORT_CHAIN * caution) * lanes, reason
+
+
+def _remember_their_starts(means: Floats, window: Window) -> bool:
+    """Tell whether chains that began high end high, as when each stays in its mode."""
+    starts, stops = window.bounds[:-1], window.bounds[1:]
+    totals, quarters = np.insert(means.cumsum(axis=1), 0, 0, axis=1), (stops - starts + 3) // 4
+    first = normal_scores(totals[:, starts + quarters] - totals[:, starts])
+    last = normal_scores(totals[:, stops] - totals[:, stops - quarters])
+    return bool((first * last).sum(axis=1).max() > thresholds.REMEMBERED * math.sqrt(len(starts)))
 
 
 def _lopsidedness(series: Rows) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -23,6 +23,7 @@ Finding = TypeVar("Finding")
 
 # In a long run the sample grows by so many steps at once, so that its findings last.
 _LONG_STRIDE, _GRAIN = 64, 16
+_NUMBERS_IN_SLAB = 1 << 16
 
 
 class Sample:
@@ -44,6 +45,7 @@ class Sample:
         self.binding, self.key = binding, self.key_of(window)
         self.stride, first, *ends = self.key
         self.is_partial = False
+        self.has_many_chains = window.has_many_chains and not window.has_walkers
         parts, steps, lengths = [], [], [0]
         self._parameters: list[tuple[Floats, Integers | slice]] = []
         self._arrays = [chain[ParameterSample].values for chain in window.chains]
@@ -83,6 +85,11 @@ class Sample:
         """Gather some rows of the `ParameterSample`. All are too many to keep for each test."""
         parts = [_by_lane(kept[rows][:, places]) for kept, places in self._parameters]
         return np.concatenate(parts, axis=1)
+
+    def slabs(self, rows: Integers) -> Iterator[Floats]:
+        """Yield a few parameters at a time, since each takes several copies of itself to judge."""
+        count = max(_NUMBERS_IN_SLAB // max(len(self), 1), 1)
+        return (self.parameters(rows[at : at + count]) for at in range(0, len(rows), count))
 
     @property
     def lp(self) -> Floats:

@@ -6,28 +6,38 @@ A slow one may hold a share of a tested quantity's variance that no block has sh
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bwald_stream._accumulators.thinned import MOST_WALKERS
-from bwald_stream._stats.burn_in import Transient, find_transient
+from bwald_stream._stats.burn_in import Transient, find_shared_start, find_transient
 from bwald_stream._stats.quantiles import NORMAL_QUARTILES, quantiles
-from bwald_stream._stats.rhat import Mixing, normal_scores, rhat_and_ess
+from bwald_stream._stats.rhat import (
+    Halves,
+    Ranked,
+    effective_size,
+    normal_scores,
+    split_rhat,
+    superchains,
+    variances_of,
+)
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
 from .problems import Diagnosis, Problem
 from .sample import Sample
 
-_NUMBERS_IN_SLAB = 1 << 17
-
 
 class _Finding(NamedTuple):
     complaint: str
     growth: float = 1.0
+
+
+class _Mixing(NamedTuple):
+    rhat: Floats
+    ess: Floats
 
 
 def with_others(run: Diagnosis, sample: Sample) -> Diagnosis:
@@ -78,6 +88,8 @@ def _worst(sample: Sample) -> _Finding | None:
     in_all, in_lane = thresholds.ESS_FOR_OTHERS, thresholds.ESS_FOR_OTHERS_LANE
     if sample.binding.options.waits_for_others:
         in_all, in_lane = thresholds.ESS_FOR_VARIANCE, thresholds.ESS_FOR_LANE
+    if sample.has_many_chains:
+        in_lane = thresholds.ESS_FOR_SHORT_CHAIN
     needed = min(
         max(in_all, in_lane * (len(sample.bounds) - 1)), len(sample) * thresholds.MOST_OF_SAMPLE
     )
@@ -105,12 +117,12 @@ def judged(sample: Sample) -> Integers:
     return np.asarray(rows[is_untested[rows]])
 
 
-def _own_mixing(sample: Sample) -> Mixing | None:
+def _own_mixing(sample: Sample) -> _Mixing | None:
     """Measure the `judged` parameters, or return None if no lane is long enough to split."""
     if not len(judged(sample)) or (found := sample.shared(_mixing)) is None:
         return None
     is_own = sample.binding.watched.is_untested[sample.shared(_usable)]
-    return Mixing(found.rhat[is_own], found.ess[is_own])
+    return _Mixing(found.rhat[is_own], found.ess[is_own])
 
 
 def find_drift(sample: Sample, least_bias: float) -> tuple[str, Transient] | None:
@@ -122,18 +134,12 @@ def find_drift(sample: Sample, least_bias: float) -> tuple[str, Transient] | Non
     return found and (f"the {found[0]} of {watched.label(found[1])!r}", found[2])
 
 
-def _slabs(sample: Sample, rows: Integers) -> Iterator[Floats]:
-    """Yield a few parameters at a time, since each takes several copies of itself to judge."""
-    count = max(_NUMBERS_IN_SLAB // max(len(sample), 1), 1)
-    return (sample.parameters(rows[at : at + count]) for at in range(0, len(rows), count))
-
-
 def _usable(sample: Sample) -> Integers:
     """Return the rows that are finite, vary, and are no counters."""
     rows = np.arange(len(sample.binding.watched.positions))
     if len(sample) < 2:
         return rows[:0]
-    return np.flatnonzero(np.concatenate([_are_usable(v, sample) for v in _slabs(sample, rows)]))
+    return np.flatnonzero(np.concatenate([_are_usable(v, sample) for v in sample.slabs(rows)]))
 
 
 def _are_usable(values: Floats, sample: Sample) -> NDArray[np.bool_]:
@@ -154,12 +160,19 @@ def _are_usable(values: Floats, sample: Sample) -> NDArray[np.bool_]:
     return np.asarray(is_usable)
 
 
-def _mixing(sample: Sample) -> Mixing | None:
+def _mixing(sample: Sample) -> _Mixing | None:
     lengths = np.diff(sample.bounds)
     if not (is_long := lengths >= thresholds.FEWEST_BLOCKS // 2).any():
         return None
-    kept, slabs = np.repeat(is_long, lengths), _slabs(sample, sample.shared(_usable))
-    return Mixing(*np.hstack([rhat_and_ess(values[:, kept], lengths[is_long]) for values in slabs]))
+    kept, bounds = np.repeat(is_long, lengths), np.append(0, lengths[is_long].cumsum())
+    # Walkers are compared one by one here, since no other check sees these parameters.
+    groups = superchains(len(bounds) - 1) if sample.has_many_chains else np.arange(len(bounds) - 1)
+    halves, parts = Halves.of(bounds, groups), []
+    for values in sample.slabs(sample.shared(_usable)):
+        scores = Ranked.of(values[:, kept]).series[[0, -1]]
+        spread = halves.spread(scores, variances_of(scores)).max(axis=0)
+        parts.append([split_rhat(spread, halves.sizes.mean()), effective_size(scores[0], bounds)])
+    return _Mixing(*np.hstack(parts))
 
 
 def _drift(
@@ -171,33 +184,44 @@ def _drift(
     if not times.any():
         return None
     counts = np.bincount(times).astype(np.float64)
-    parts = [_by_step(values, times, counts) for values in _slabs(sample, rows)]
-    totals = np.concatenate(parts, axis=1).reshape(-1, len(counts))
     # With many parameters, the largest of their chance differences is larger.
     significant = thresholds.SIGNIFICANT + math.log10(len(rows))
-    known = counts > 0
-    found = find_transient(
-        np.ascontiguousarray(totals[:, known]), counts[known], least_bias, len(rows), significant
-    )
-    if found is None:
-        return None
-    is_spread, row = divmod(found.row, len(rows))
-    return "spread" if is_spread else "mean", int(rows[row]), found
+    slabs = (_standardised(values, times) for values in sample.slabs(rows))
+    if sample.has_many_chains:
+        columns = np.ones(len(times)), times, sample.bounds, least_bias, significant
+        each = [(find_shared_start(np.vstack(s), *columns), s.shape[1]) for s in slabs]
+    else:
+        totals = np.hstack([_by_step(series, times, counts) for series in slabs])[..., counts > 0]
+        timeline = np.ascontiguousarray(np.vstack(totals)), counts[counts > 0]
+        each = [(find_transient(*timeline, least_bias, len(rows), significant), len(rows))]
+    longest = None
+    for found, count in each:
+        if found and (longest is None or found.blocks > longest[2].blocks):
+            is_spread, row = divmod(found.row, count)
+            longest = "spread" if is_spread else "mean", int(rows[row]), found
+        rows = rows[count:]
+    return longest
 
 
-def _by_step(values: Floats, times: Integers, counts: Floats) -> Floats:
-    """Add the lanes' standardised values, and their sizes: shape (2, parameters, steps)."""
+def _standardised(values: Floats, times: Integers) -> Floats:
+    """Return the standardised values, and their sizes: shape (2, parameters, draws)."""
     later = np.sort(values[:, times >= times.max() // 2], axis=1)
     low, centre, high = quantiles(later, [0.25, 0.5, 0.75]).T[..., np.newaxis]
     spread = later.std(axis=1, keepdims=True)
-    series = np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100)
+    series = np.empty((2, *values.shape))
+    np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100, out=series[0])
     # A wild draw of a heavy tail would pass for a transient, so there ranks serve.
     if (is_heavy := (NORMAL_QUARTILES * spread > thresholds.WIDE_TAILS * (high - low))[:, 0]).any():
-        series[is_heavy] = normal_scores(values[is_heavy])
-    series = np.array([series, np.abs(series)])
-    totals = np.zeros((2, len(values), len(counts)))
+        series[0, is_heavy] = normal_scores(values[is_heavy])
+    np.abs(series[0], out=series[1])
+    return series
+
+
+def _by_step(series: Floats, times: Integers, counts: Floats) -> Floats:
+    """Add the lanes' draws at each time."""
+    totals = np.zeros((*series.shape[:2], len(counts)))
     if (counts == counts[0]).all():
-        series.reshape(2, len(values), -1, len(counts)).sum(axis=2, out=totals)
+        series.reshape(*series.shape[:2], -1, len(counts)).sum(axis=2, out=totals)
     else:
         np.add.at(totals.T, times, series.T)
     return totals

@@ -73,6 +73,59 @@ def find_transient(
     return Transient(row, end, None) if level is None else Transient(rows[level[0]], end, level[1])
 
 
+def find_shared_start(
+    series: Floats,
+    counts: Floats,
+    times: Integers,
+    bounds: Integers,
+    least_bias: float,
+    significant: float = thresholds.SIGNIFICANT,
+) -> Transient | None:
+    """Do as `find_transient` does, for many chains, whose columns lie at these ``times``.
+
+    Short chains have too few blocks to give a long-run variance, but they are independent, so
+    their spread gives the error of any sum. The transient takes in the leading stretches that each
+    differ by half the significant amount, and one more.
+    """
+    chains, half = len(bounds) - 1, (int(times.max()) + 1) // 2
+    if half < thresholds.FEWEST_BLOCKS // 2:
+        return None
+    ends = np.unique(np.geomspace(1, half, 2 * half.bit_length()).round().astype(int))
+    places = np.repeat(np.arange(chains) * (len(ends) + 1), np.diff(bounds))
+    places += ends.searchsorted(times, "right")
+    starts = np.flatnonzero(np.diff(places, prepend=-1))
+    sums = np.zeros((len(series) + 1, chains, len(ends) + 1))
+    sums.reshape(len(sums), -1)[:, places[starts]] = np.add.reduceat([*series, counts], starts, 1)
+    sums, draws = sums[:-1], sums[-1].sum(axis=0)
+    centres = sums[..., -1].sum(axis=1, keepdims=True) / draws[-1]
+    sums -= centres[..., np.newaxis] * np.bincount(places, counts, sums[0].size).reshape(chains, -1)
+    is_later = times >= half
+    independent = ((series - centres * counts)[:, is_later] ** 2).sum(axis=1) / draws[-1]
+
+    def compared(leading: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        """Return the stretches' excess over the later half, and its square in errors."""
+        parts = leading - sums[..., -1:] * sizes / draws[-1]
+        # Few chains of a skewed series may by chance have a low mean and a low spread at once.
+        variances = np.maximum(chains * parts.var(axis=1, ddof=1), np.outer(independent, sizes))
+        excess = parts.sum(axis=1) ** 2
+        return excess, excess / np.maximum(variances, 1e-300)
+
+    bar = (significant * (1 + thresholds.FEW_BLOCKS / chains)) ** 2
+    excess, scores = compared(sums[..., :-1].cumsum(axis=2), draws[:-1].cumsum())
+    if not (is_significant := scores.max(axis=1) > bar).any():
+        return None
+    differs = compared(sums[..., :-1], draws[:-1])[1] > bar / 4
+    lasts = np.maximum(differs.cumprod(axis=1).sum(axis=1), scores.argmax(axis=1))
+    lasts = np.minimum(lasts, len(ends) - 1)
+    squared_error = (sums[..., -1] ** 2).sum(axis=1) * draws.sum() / draws[-1]
+    biases = excess[np.arange(len(lasts)), lasts] / np.where(squared_error, squared_error, np.inf)
+    if not (drifts := is_significant & (biases > least_bias**2)).any():
+        return None
+    # Rows come means first, then variances; a later one must be clearly worse to be named.
+    row = int((drifts & (thresholds.CLEARLY_WORSE * biases >= biases[drifts].max())).argmax())
+    return Transient(row, int(ends[lasts[drifts].max()]), None)
+
+
 def _level_stretch(
     gaps: Floats, counts: Floats, end: int, later: _Later
 ) -> tuple[int, range] | None:

@@ -58,6 +58,20 @@ SKEW_FOR_MEAN, SKEW_FOR_LANE = 2, 4
 # noise causes is itself unsure.
 MOST_NOISE = 0.2
 
+## Many short chains
+
+# Chains whose spread gives an error by itself, to about 13%. With fewer, the floor for each lane
+# asks little more than that for a mean.
+MANY_CHAINS = 32
+# Effective draws for each of so many, once they have forgotten where they began. A start has then
+# faded by a factor of about 150 at the middle of the chain.
+ESS_FOR_SHORT_CHAIN = 5
+# They have not, if their first and last quarters correlate by so many errors. A false alarm only
+# asks for as many draws as few chains need.
+REMEMBERED = 3.0
+# The groups in which R-hat pools them, so that its bar means what it does for four chains.
+SUPERCHAINS = 4
+
 ## `drift` and the automatic burn-in
 
 # Blocks below which no start is compared with the rest, and half as many for a variance: the
