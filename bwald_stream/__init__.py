@@ -5,12 +5,13 @@ are the public interface; every submodule is private.
 """
 
 from ._diagnostics.problems import Problem
-from ._driving.finished import wald_test
+from ._driving.finished import summary, wald_test
 from ._driving.monitor import Monitor
 from ._hypothesis.hypothesis import Hypothesis
 from ._io.files import feed_files
 from ._results.record import Estimate
 from ._results.result import WaldGroupResult, WaldResult
+from ._results.summary import SummaryEstimate, SummaryResult
 from ._samplers.blackjax import run_blackjax
 from ._samplers.dask import run_dask
 from ._samplers.emcee import run_emcee
@@ -20,18 +21,22 @@ from ._samplers.nutpie import run_nutpie
 from ._samplers.pymc import pymc_callback, run_pymc
 from ._samplers.zeus import zeus_callback
 from ._stream.group import WaldGroup
-from ._stream.stop_rules import Decision, StopRule, Tolerance
-from ._stream.stream import WaldStream
+from ._stream.stop_rules import Converged, Decision, StopRule, Tolerance
+from ._stream.stream import SummaryStream, WaldStream
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Converged",
     "Decision",
     "Estimate",
     "Hypothesis",
     "Monitor",
     "Problem",
     "StopRule",
+    "SummaryEstimate",
+    "SummaryResult",
+    "SummaryStream",
     "Tolerance",
     "WaldGroup",
     "WaldGroupResult",
@@ -46,6 +51,7 @@ __all__ = [
     "run_numpyro",
     "run_nutpie",
     "run_pymc",
+    "summary",
     "wald_test",
     "zeus_callback",
 ]

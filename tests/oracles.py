@@ -1,6 +1,7 @@
 """Offline formulas on stored draws. Nothing here may import the package."""
 
 import numpy as np
+from scipy import stats
 
 
 def statistic(contrasts):
@@ -73,3 +74,14 @@ def duplication(m):
             unit[row, column] = unit[column, row] = 1
             columns.append(vec(unit))
     return np.array(columns).T
+
+
+def rank_rhat(chains):
+    """Return Vehtari et al.'s R-hat of an array of shape (chains, draws), of even length."""
+    length = chains.shape[1] // 2
+    ranks = [stats.rankdata(own) for own in (chains, abs(chains - np.median(chains)))]
+    halves = stats.norm.ppf((np.array(ranks) - 3 / 8) / (chains.size + 1 / 4)).reshape(
+        2, -1, length
+    )
+    within = halves.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt((1 - 1 / length + halves.mean(axis=2).var(axis=1, ddof=1) / within).max())

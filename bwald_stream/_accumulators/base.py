@@ -36,6 +36,12 @@ class Design(NamedTuple):
         The parameters that control variates read, or 0 without them.
     has_effects : bool
         Whether the clusters' terms include the density of their random effects.
+    blocks : int
+        The room in the block table.
+    is_diagonal : bool
+        Whether cells leave out the cross-moments, as a summary's do.
+    is_ranked : bool
+        Whether normal scores are summed.
     """
 
     df: int
@@ -47,7 +53,10 @@ class Design(NamedTuple):
     denominators: int
     clusters: int
     controlled: int
-    has_effects: bool = False
+    has_effects: bool
+    blocks: int
+    is_diagonal: bool
+    is_ranked: bool
 
 
 @dataclass(slots=True)

@@ -17,6 +17,7 @@ from bwald_stream._support.jit import Floats, Integers
 from .base import Accumulator, Arrays, Buffered, Design, Piece, Unbuffered, block_length, fill
 from .cross_moments import LikelihoodSums
 from .newey_west import NeweyWest
+from .scores import ContrastScores, ParameterScores, Scores
 from .thinned import ContrastSample, ControlSample, ParameterSample, Thinned
 from .transitions import Divergences, Holds
 from .welford import BLOCKS, BlockTable, WalkerBlocks
@@ -31,7 +32,11 @@ KINDS: tuple[type[Accumulator], ...] = (
     Divergences,
     LikelihoodSums,
     ControlSample,
+    ContrastScores,
+    ParameterScores,
 )
+# Scores give only a ratio, which a few steps more would not change.
+_EXACT = tuple(kind for kind in KINDS if not issubclass(kind, Scores))
 
 _DRAWS_IN_BATCH = 2_048
 
@@ -124,6 +129,21 @@ class Chain:
         else:
             self.steps = steps
 
+    def rank(self, design: Design, *, has_same_parameters: bool = True) -> None:
+        """Hold the scores that a design needs, from now on if they are new."""
+        held = {
+            kind: each for kind, each in self.accumulators.items() if not isinstance(each, Scores)
+        }
+        for kind, sample, steps in (
+            (ContrastScores, self.thinned, self.absorbed),
+            (ParameterScores, self.parameters, max(self.steps, 0)),
+        ):
+            if (fresh := kind.start(design)) is not None:
+                fresh.join(sample, steps)
+                is_kept = kind is ContrastScores or has_same_parameters
+                held[kind] = self.accumulators.get(kind, fresh) if is_kept else fresh
+        self._hold(held.values())
+
     def copy(self) -> Chain:
         twin = copy.copy(self)
         twin.pending = self.pending.copy()
@@ -180,7 +200,7 @@ class Summary:
         return cls(chain.absorbed, chain.walkers, chain.accumulators)
 
     @classmethod
-    def of_all(cls, chain: Chain, kinds: Iterable[type[Accumulator]] = KINDS) -> Summary:
+    def of_all(cls, chain: Chain, kinds: Iterable[type[Accumulator]] = _EXACT) -> Summary:
         """Add the pending steps to copies of these kinds. Any other may lag behind."""
         summary = cls(chain.steps, chain.walkers, chain.accumulators)
         if summary.steps > 0 and (waiting := summary.steps % chain.batch):
@@ -226,23 +246,33 @@ class Window:
         The steps in a block of each chain.
     period : int
         The longest of these. Cuts are multiples of it.
+    columns : slice or list of int
+        The entries of a table's cell that it has: all, or those of one ``row`` of a summary.
     """
 
-    def __init__(self, chains: Mapping[ChainName, Summary], cut: int = 0) -> None:
+    def __init__(
+        self, chains: Mapping[ChainName, Summary], cut: int = 0, row: int | None = None
+    ) -> None:
         self.steps = max(chain.steps for chain in chains.values())
-        self.period = block_length(self.steps, BLOCKS)
+        capacity, _, size = next(iter(chains.values()))[BlockTable].cells.shape
+        self.period = block_length(self.steps, capacity)
+        self.columns = slice(None) if row is None else [0, 1 + row, (size + 1) // 2 + row]
         self.cut = min(-(-cut // self.period), self.steps // 2 // self.period) * self.period
         self.names = [name for name, chain in chains.items() if chain.steps > self.cut]
         self.chains = [chains[name] for name in self.names]
         self.tables = [chain[BlockTable] for chain in self.chains]
         self.lengths = [table.block_length for table in self.tables]
         parts = [
-            table.cells[self.cut // length : -(-chain.steps // length), 0]
+            table.cells[self.cut // length : -(-chain.steps // length), 0][:, self.columns]
             for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True)
         ]
-        self.cells = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        self.cells = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
         self.counts = self.cells[:, 0].copy()
         self.bounds = np.array([0, *itertools.accumulate(map(len, parts))], dtype=np.int64)
+
+    def whole(self) -> Window:
+        """Return the same blocks, with every row."""
+        return Window(dict(zip(self.names, self.chains, strict=True)), self.cut)
 
     @property
     def lanes(self) -> int:
@@ -282,7 +312,7 @@ class Window:
         if WalkerBlocks not in self.chains[number]:
             return None
         table = self.chains[number][WalkerBlocks]
-        kept = table.filled[-(-self.cut // table.block_length) :]
+        kept = table.filled[-(-self.cut // table.block_length) :][..., self.columns]
         blocks, walkers, size = kept.shape
         cells = np.ascontiguousarray(kept.swapaxes(0, 1)).reshape(-1, size)
         return cells, blocks * np.arange(walkers + 1)

@@ -61,13 +61,14 @@ class BlockTable(Buffered):
 
     def __init__(self, design: Design, capacity: int, lanes: int) -> None:
         self._design = design
-        self.cells = np.zeros((capacity, lanes, cell_size(design.df)))
+        size = 1 + 2 * design.df if design.is_diagonal else cell_size(design.df)
+        self.cells = np.zeros((capacity, lanes, size))
         # In an array, so that the kernel moves it with the cells and Ctrl-C cannot part them.
         self._steps = np.zeros(1, dtype=np.int64)
 
     @classmethod
     def start(cls, design: Design) -> Self | None:
-        return cls(design, BLOCKS, 1)
+        return cls(design, design.blocks, 1)
 
     @property
     def steps(self) -> int:
@@ -186,7 +187,15 @@ def _moments(
         for j in range(count):
             target[j] -= shift
         cell[1 + i] = origin + shift
-    _co_moments(centred, aligned, count, cell)
+    df = len(centred)
+    if len(cell) > 1 + 2 * df or df == 1:
+        _co_moments(centred, aligned, count, cell)
+    else:
+        for i in range(df):
+            squares = 0.0
+            for j in range(np.uint64(aligned), np.uint64(aligned + count)):
+                squares += centred[i, j] * centred[i, j]
+            cell[1 + df + i] = squares
 
 
 @inlined
@@ -217,8 +226,11 @@ def _welford_update(cell: Floats, other: Floats, df: int) -> None:
     """Pool ``other`` into ``cell``, by the formulas at the top of this file."""
     share = other[0] / (cell[0] + other[0])
     weight = cell[0] * share
-    at = 1 + df
-    for i in range(df):
+    at, is_diagonal = 1 + df, len(cell) == 1 + 2 * df
+    for i in range(df * is_diagonal):
+        gap = other[1 + i] - cell[1 + i]
+        cell[at + i] += other[at + i] + weight * gap * gap
+    for i in range(df * (not is_diagonal)):
         gap = weight * (other[1 + i] - cell[1 + i])
         own, added = cell[at:], other[at:]
         for k in range(i + 1):

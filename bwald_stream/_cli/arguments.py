@@ -19,8 +19,8 @@ from bwald_stream import __version__
 from bwald_stream._draws.columns import LAYOUTS
 from bwald_stream._io.files import feed_files
 from bwald_stream._io.lines import as_text
-from bwald_stream._stream.stop_rules import Decision, Tolerance
-from bwald_stream._stream.stream import WaldStream
+from bwald_stream._stream.stop_rules import Converged, Decision, StopRule, Tolerance
+from bwald_stream._stream.stream import SummaryStream, WaldStream
 from bwald_stream._support.arguments import positive_number, whole_number
 from bwald_stream._support.formats import printable
 
@@ -50,6 +50,7 @@ def _keywords(function: Callable[..., object]) -> list[str]:
 
 # Each keyword of a test, and of the readers, has a flag of the same name.
 SETTINGS, READING = _keywords(WaldStream), _keywords(feed_files)
+SUMMARY_SETTINGS = _keywords(SummaryStream)
 SETTINGS.remove("control_variates")  # files have neither a model to probe nor gradients
 
 
@@ -59,7 +60,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    """Return the options. ``stop`` is the rule for ``watch``, and None for ``test``."""
+    """Return the options. ``stop`` is the rule for ``watch``, and otherwise None."""
     main = _Parser(
         prog=PROGRAM,
         description="A Bayesian Wald test on the files of an MCMC run.",
@@ -68,13 +69,14 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     main.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     main.add_argument(
         "action",
-        choices=("test", "watch"),
-        help="test finished files, or watch growing ones until the answer is settled; "
-        "each has its own --help",
+        choices=_ACTIONS,
+        help="test or summarise finished files, or watch growing ones until the answer is "
+        "settled; each has its own --help",
     )
     # Not subparsers, which cannot take files both before and after an option.
-    parse_action = _parse_test if main.parse_args(words[:1]).action == "test" else _parse_watch
-    options = parse_action(list(words[1:]))
+    action = main.parse_args(words[:1]).action
+    options = _ACTIONS[action](list(words[1:]))
+    options.action = action
     options.files = _expanded(options.files)
     options.log_likelihood = options.log_likelihood and _log_likelihood(options.log_likelihood)
     return options
@@ -88,29 +90,41 @@ def _parse_test(words: list[str]) -> argparse.Namespace:
         "emcee HDF5, ArviZ netCDF, NumPy, Parquet, Stata, MATLAB or posteriordb files.",
         allow_abbrev=False,
     )
-    _add_test(parser)
-    _add_model(parser)
-    reading = _add_reading(parser)
-    reading.add_argument(
-        "--group", metavar="NAME", help="the group of HDF5 or netCDF, or the array of .npz or .mat"
+    _add_common(parser)
+    _add_test(parser, is_required=True)
+    _add_finished(parser)
+    return parser.parse_intermixed_args(words)
+
+
+def _parse_summary(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog=f"{PROGRAM} summary",
+        usage="%(prog)s FILE... [options]",
+        description="Give each parameter's estimate, ESS and R-hat, from finished files.",
+        allow_abbrev=False,
     )
-    parser.set_defaults(stop=None)
+    _add_common(parser)
+    _add_summary(parser)
+    _add_finished(parser)
+    parser.set_defaults(null=None, log_likelihood=None)
     return parser.parse_intermixed_args(words)
 
 
 def _parse_watch(words: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog=f"{PROGRAM} watch",
-        usage="%(prog)s FILE... --null H (--tolerance X | --risk X) [options] [-- COMMAND...]",
+        usage="%(prog)s FILE... --null H (--tolerance X | --risk X) [options] [-- COMMAND...]\n"
+        "       %(prog)s FILE... --ess N [options] [-- COMMAND...]",
         description="Follow growing Stan CSV or plain CSV files until the stop rule is met. "
         "With -- COMMAND, start the sampler, and end it then.",
         epilog=f"Exit status: {Exit.SUCCESS:d} if the rule is met, {Exit.INPUT_ENDED:d} if the "
         f"input ends first, {Exit.ERROR:d} on an error.",
         allow_abbrev=False,
     )
-    _add_test(parser)
+    _add_common(parser)
     _add_stopping(parser)
-    _add_model(parser)
+    _add_summary(parser)
+    _add_test(parser, is_required=False)
     _add_reading(parser)
     parser.set_defaults(group=None)
     split = words.index("--") if "--" in words else len(words)
@@ -120,24 +134,36 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
         parser.error("a growing file has no length to take a share of; give --burn-in N or auto")
     if "--" in words and not options.command:
         parser.error("a command must follow --")
-    rules = [rule for rule in (options.tolerance, options.risk) if rule is not None]
-    if not rules:
-        parser.error("give a stop rule: --tolerance, --risk or both")
-    options.stop = functools.reduce(operator.or_, rules)
+    if options.null is None:
+        for name in ("tolerance", "risk", *(n for n in SETTINGS if n not in SUMMARY_SETTINGS)):
+            if getattr(options, name) != parser.get_default(name):
+                parser.error(f"--{name.replace('_', '-')} needs a hypothesis, given by --null")
+    elif options.parameters is not None:
+        parser.error("--parameters is for a summary; with --null, --watch chooses the parameters")
+    options.stop = _stop_rule(options, parser)
     return options
 
 
-def _add_test(parser: argparse.ArgumentParser) -> None:
+_ACTIONS = {"test": _parse_test, "summary": _parse_summary, "watch": _parse_watch}
+
+
+def _stop_rule(options: argparse.Namespace, parser: argparse.ArgumentParser) -> StopRule:
+    of_test = [rule for rule in (options.tolerance, options.risk) if rule is not None]
+    rules = [functools.reduce(operator.or_, of_test)] if of_test else []
+    if targets := {n: v for n in ("ess", "rhat") if (v := getattr(options, n)) is not None}:
+        try:
+            rules.append(Converged(**targets))
+        except ValueError as error:
+            parser.error(f"--{error}")
+    if not rules:
+        parser.error("give a stop rule: --tolerance, --risk or both for a test, or --ess")
+    rule: StopRule = functools.reduce(operator.and_, rules)
+    return rule
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="a chain file, or - for standard input")
-    add(
-        "--null",
-        action="append",
-        type=_as_in_files,
-        required=True,
-        metavar="H",
-        help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
-    )
     add(
         "--burn-in",
         type=_burn_in,
@@ -146,6 +172,29 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
         help="draws to drop from each chain, after the file's own warm-up (default: 0)",
     )
     add("--alpha", type=float, default=0.05, metavar="X", help="the level (default: 0.05)")
+    add("--json", action="store_true", help="print each result as one line of JSON")
+    add("--plot", metavar="FILE", help="save a plot of the run and its answer, such as run.png")
+
+
+def _add_summary(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--parameters",
+        type=_as_in_files,
+        metavar="A,B,...",
+        help="what to summarise: names, patterns or expressions (default: all)",
+    )
+
+
+def _add_test(parser: argparse.ArgumentParser, *, is_required: bool) -> None:
+    add = parser.add_argument_group("the test").add_argument
+    add(
+        "--null",
+        action="append",
+        type=_as_in_files,
+        required=is_required,
+        metavar="H",
+        help="the hypothesis, such as 'beta = 0'; repeat it for several tests",
+    )
     add(
         "--nse",
         choices=("adaptive", "newey-west", "paper"),
@@ -165,8 +214,7 @@ def _add_test(parser: argparse.ArgumentParser) -> None:
         metavar="all|tested|A,B,...",
         help="untested parameters that must settle too (default: they give advice)",
     )
-    add("--json", action="store_true", help="print each result as one line of JSON")
-    add("--plot", metavar="FILE", help="save a plot of T and its NSE, such as run.png")
+    _add_model(parser)
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -199,7 +247,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_stopping(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("stopping (with both rules, either suffices)").add_argument
+    add = parser.add_argument_group(
+        "stopping (--tolerance or --risk suffices, and --ess must hold too)"
+    ).add_argument
     add(
         "--tolerance",
         type=_tolerance,
@@ -213,6 +263,13 @@ def _add_stopping(parser: argparse.ArgumentParser) -> None:
         help="stop once more draws would change the verdict with probability at most X",
     )
     add(
+        "--ess",
+        type=float,
+        metavar="N",
+        help="stop once every parameter has this bulk and tail ESS, and a low R-hat",
+    )
+    add("--rhat", type=float, metavar="X", help="the bound for that R-hat (default: 1.01)")
+    add(
         "--timeout",
         type=_seconds,
         default=math.inf,
@@ -220,6 +277,13 @@ def _add_stopping(parser: argparse.ArgumentParser) -> None:
         help="take a file as ended once it has not grown for so long (default: never)",
     )
     parser.add_argument("--quiet", action="store_true", help="do not show the live monitor")
+
+
+def _add_finished(parser: argparse.ArgumentParser) -> None:
+    _add_reading(parser).add_argument(
+        "--group", metavar="NAME", help="the group of HDF5 or netCDF, or the array of .npz or .mat"
+    )
+    parser.set_defaults(stop=None)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
-import functools
 import json
 import os
 import shutil
@@ -15,7 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bwald_stream._driving.finished import END_OF_DRAWS, distinct_labels
 from bwald_stream._io.clusters import read_clusters
@@ -24,14 +23,19 @@ from bwald_stream._io.request import Request
 from bwald_stream._io.source import STANDARD_INPUT
 from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, run_axes
 from bwald_stream._results.result import WaldGroupResult, WaldResult
+from bwald_stream._results.summary import SummaryResult
+from bwald_stream._stream.base import BaseStream
 from bwald_stream._stream.group import WaldGroup
-from bwald_stream._stream.stream import WaldStream
+from bwald_stream._stream.stream import SummaryStream, WaldStream
 from bwald_stream._support.arguments import require
 from bwald_stream._support.formats import printable
 
 from . import arguments
 from .arguments import PROGRAM, Exit, with_flags
 from .watch import watch
+
+_Build = Callable[[Any], BaseStream[Any]]
+_Result = TypeVar("_Result", WaldResult, SummaryResult)
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -54,70 +58,76 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    if (options.robust or options.clusters) and options.log_likelihood is None:
-        raise ValueError(
-            "a robust or clustered test needs --log-likelihood: with the name of a variable, "
-            "such as Stan's log_lik, or alone for ArviZ's group"
-        )
-    clusters = options.clusters and read_clusters(options.clusters, options.encoding)
-    build = functools.partial(_build_tests, options, clusters)
+    build = _builder(options)
     reading = {name: getattr(options, name) for name in arguments.READING}
     if options.plot:
         _check_plot_path(Path(options.plot))
     status: int = Exit.SUCCESS
     failure = None
-    if isinstance(options.burn_in, Fraction):
-        tests, results = _feed_after_share(options.files, options.burn_in, build, reading)
-    elif options.stop is None:
-        tests = build(options.burn_in)
-        results = list(feed_files(options.files, tests, **reading).values())
+    if options.stop is None:
+        stream, outcome = _feed_finished(options.files, options.burn_in, build, reading)
     else:
-        tests = build(options.burn_in)
-        status, reason, failure = watch(Request(tests, **reading), options)
-        results = list(tests._final_result(reason).values())
-    _print_results(results, as_json=options.json)
+        stream = build(options.burn_in)
+        status, reason, failure = watch(Request(stream, **reading), options)
+        outcome = stream._final_result(reason)
+    _print_results(outcome, options)
     if options.plot:
-        _save_plot(list(tests.values()), Path(options.plot))
+        _save_plot(stream._members, Path(options.plot))
     if failure:
         _say("error", failure)
     return status
 
 
-def _build_tests(options: argparse.Namespace, clusters: Any, burn_in: Any) -> WaldGroup:
-    shared = {name: getattr(options, name) for name in arguments.SETTINGS}
-    shared |= {"burn_in": burn_in, "clusters": clusters}
-    kind = WaldStream if options.json else _CommandStream  # JSON is `to_dict()`, word for word
+def _builder(options: argparse.Namespace) -> _Build:
+    """Return what makes the tests, or the summary, for a given burn-in."""
+    if options.null is None:
+        settings = {name: getattr(options, name) for name in arguments.SUMMARY_SETTINGS}
+        summary = SummaryStream if options.json else _CommandSummary
+        return lambda burn_in: summary(options.parameters, **settings | {"burn_in": burn_in})
+    if (options.robust or options.clusters) and options.log_likelihood is None:
+        raise ValueError(
+            "a robust or clustered test needs --log-likelihood: with the name of a variable, "
+            "such as Stan's log_lik, or alone for ArviZ's group"
+        )
+    settings = {name: getattr(options, name) for name in arguments.SETTINGS}
+    settings["clusters"] = options.clusters and read_clusters(options.clusters, options.encoding)
+    test = WaldStream if options.json else _CommandTest  # JSON is `to_dict()`, word for word
     # A lone test needs no label in the monitor.
     labels = [f"test {n + 1}" for n in range(len(options.null))] if options.null[1:] else [""]
-    streams = (kind(null, **shared) for null in options.null)
-    return WaldGroup(dict(zip(labels, streams, strict=True)))
+    nulls = dict(zip(labels, options.null, strict=True))
+    return lambda burn_in: WaldGroup(
+        {label: test(null, **settings | {"burn_in": burn_in}) for label, null in nulls.items()}
+    )
 
 
-class _CommandStream(WaldStream):
-    """A test whose problems name flags, in the monitor and in the printed result."""
+def _naming_flags(result: _Result) -> _Result:
+    """Make the problems name flags, in the monitor and in the printed result."""
+    problems = (dataclasses.replace(p, message=with_flags(p.message)) for p in result.problems)
+    return dataclasses.replace(result, problems=tuple(problems))
 
+
+class _CommandTest(WaldStream):
     def result(self) -> WaldResult:
-        result = super().result()
-        problems = (
-            dataclasses.replace(problem, message=with_flags(problem.message))
-            for problem in result.problems
-        )
-        return dataclasses.replace(result, problems=tuple(problems))
+        return _naming_flags(super().result())
 
 
-def _feed_after_share(
-    files: list[str], share: Fraction, build: Callable[[int], WaldGroup], reading: dict[str, Any]
-) -> tuple[WaldGroup, list[WaldResult]]:
-    """Drop a share of each chain, by measuring the chains first and then reading them again.
+class _CommandSummary(SummaryStream):
+    def result(self) -> SummaryResult:
+        return _naming_flags(super().result())
 
-    ``build`` makes the tests for a given burn-in.
-    """
+
+def _feed_finished(
+    files: list[str], burn_in: object, build: _Build, reading: dict[str, Any]
+) -> tuple[BaseStream[Any], Any]:
+    """Return a stream and its result. To drop a share of each chain, the files are read twice."""
+    if not isinstance(burn_in, Fraction):
+        return (stream := build(burn_in)), feed_files(files, stream, **reading)
     with _rereadable(files) as names:
         with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
-            cuts = measure_share(names, Request(build(0), **reading), share)
-        tests = build(cuts.burn_in)
-        feed_all(names, Request(tests, **reading), cuts)
-    return tests, list(cuts.counted_in(tests._final_result(END_OF_DRAWS)).values())
+            cuts = measure_share(names, Request(build(0), **reading), burn_in)
+        stream = build(cuts.burn_in)
+        feed_all(names, Request(stream, **reading), cuts)
+    return stream, cuts.counted_in(stream._final_result(END_OF_DRAWS))
 
 
 @contextlib.contextmanager
@@ -139,8 +149,9 @@ def _rereadable(files: list[str]) -> Iterator[list[str]]:
 # Print results, notes and errors, and save the plot.
 
 
-def _print_results(results: Sequence[WaldResult], *, as_json: bool) -> None:
-    if as_json:
+def _print_results(outcome: Any, options: argparse.Namespace) -> None:
+    results = list(outcome.values()) if isinstance(outcome, dict) else [outcome]
+    if options.json:
         text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
     elif len(results) > 1:
         labels = distinct_labels(result.hypothesis for result in results)
@@ -174,7 +185,7 @@ def _check_plot_path(path: Path) -> None:
         raise ValueError(f"{path}: there is no folder {path.parent} to save the plot in")
 
 
-def _save_plot(streams: Sequence[WaldStream], path: Path) -> None:
+def _save_plot(streams: Sequence[Any], path: Path) -> None:
     """Save one figure, with each test's run on the left and its posterior on the right."""
     # Without pyplot, which would look for a display.
     figure = require("matplotlib.figure", "plot").Figure(
@@ -183,6 +194,7 @@ def _save_plot(streams: Sequence[WaldStream], path: Path) -> None:
     rows = figure.subfigures(len(streams), 2, squeeze=False)
     for stream, (left, right) in zip(streams, rows, strict=True):
         stream.plot(run_axes(left))
-        if has_sample(result := stream.result()):
+        result = stream.result()
+        if result.n_draws if isinstance(result, SummaryResult) else has_sample(result):
             result.plot(right)
     figure.savefig(path, dpi=150)

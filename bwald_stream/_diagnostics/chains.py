@@ -40,9 +40,10 @@ def compare_lanes(
         floor, outlier = _compare(series, window.counts, window.bounds)
         if outlier is not None:
             lane = f"chain {names[outlier.lane]!r}"
-            found.append(_disagreement(lane, describe(outlier.row, labels), is_chain=True))
-        if twins := find_duplicates(window.tables):
-            found.append(_duplicates(names[twins[0]], names[twins[1]]))
+            quantity = describe(outlier.row, labels)
+            found.append(_disagreement(lane, quantity, may_be_imputed=not binding.summarised))
+        if twins := find_duplicates(window.tables, binding.row or 0):
+            found.append(_duplicates(names[twins[0]], names[twins[1]], binding.error_name))
     frozen = [
         (f"chain {names[still.lane]!r}", still)
         for still in find_frozen(window.cells, window.bounds, len(labels))
@@ -69,7 +70,7 @@ def compare_lanes(
             if outlier is not None and not frozen:
                 lane = f"walker {outlier.lane}{where}"
                 quantity = describe(outlier.row, labels)
-                found.append(_disagreement(lane, quantity, is_chain=False))
+                found.append(_disagreement(lane, quantity, may_be_imputed=False))
     if walker_floors:
         floor = np.maximum(sum(walker_floors), 0.0 if floor is None else floor)
     if frozen:
@@ -174,13 +175,13 @@ def find_frozen(cells: Floats, bounds: Integers, df: int) -> list[Frozen]:
     return found
 
 
-def find_duplicates(tables: list[BlockTable]) -> tuple[int, int] | None:
-    """Return two chains whose first contrast takes the same course, as far as both have come."""
+def find_duplicates(tables: list[BlockTable], row: int) -> tuple[int, int] | None:
+    """Return two chains in which a contrast takes the same course, as far as both have come."""
     span = max(thresholds.DUPLICATE_MOVES, *(table.block_length for table in tables))
 
     def course(table: BlockTable, spans: int) -> Floats:
         blocks = span // table.block_length
-        means: Floats = table.cells[: spans * blocks, 0, 1].reshape(spans, blocks).sum(axis=1)
+        means: Floats = table.cells[: spans * blocks, 0, 1 + row].reshape(spans, blocks).sum(axis=1)
         return means / blocks
 
     openings: dict[str, int] = {}
@@ -218,7 +219,7 @@ def _count_still(cells: Floats, bounds: Integers, share: float, still: Integers)
     return found
 
 
-def _disagreement(lane: str, quantity: str, *, is_chain: bool) -> Problem:
+def _disagreement(lane: str, quantity: str, *, may_be_imputed: bool) -> Problem:
     imputed = (
         ". Chains of different imputed data sets should differ: T then still holds, since it "
         "pools them, and the NSE counts their spread"
@@ -226,15 +227,15 @@ def _disagreement(lane: str, quantity: str, *, is_chain: bool) -> Problem:
     return Problem(
         "chains-disagree",
         f"{lane} disagrees with the others about {quantity}; it may be in another mode, so "
-        f"look at its trace, and run longer or restart it{imputed * is_chain}",
+        f"look at its trace, and run longer or restart it{imputed * may_be_imputed}",
     )
 
 
-def _duplicates(first: int | str, second: int | str) -> Problem:
+def _duplicates(first: int | str, second: int | str, error: str) -> Problem:
     return Problem(
         "duplicate-chains",
-        f"chains {first!r} and {second!r} hold the same draws, which makes the NSE too small; "
-        "give each chain its own seed, and feed it once",
+        f"chains {first!r} and {second!r} hold the same draws, which makes the {error} too "
+        "small; give each chain its own seed, and feed it once",
     )
 
 

@@ -24,6 +24,7 @@ from .sample import Sample
 class Kept(NamedTuple):
     """The blocks after the cut, their moments and series, and what is wrong with their start."""
 
+    binding: Binding
     window: Window
     moments: Fit
     series: Floats
@@ -39,29 +40,33 @@ class _Start(NamedTuple):
     is_tested: bool
 
 
-def cut_burn_in(chains: Mapping[ChainName, Summary], binding: Binding, *, is_glance: bool) -> Kept:
+def cut_burn_in(
+    chains: Mapping[ChainName, Summary], binding: Binding, cut: int = 0, *, is_glance: bool
+) -> Kept:
     """Cut until no transient is left. A large one hides a smaller, so this may repeat."""
     is_automatic = binding.options.burn_in == "auto"
-    window, unfinished = Window(chains), None
+    window, unfinished = Window(chains, cut, binding.row), None
     cuts_left = thresholds.MOST_CUTS * is_automatic
     while True:
         moments = fit(window.cells, binding.contrasts.constants)
         series = block_sums(window.cells, moments, binding.critical_wald)
         if unfinished is not None:
-            return Kept(window, moments, series, _problem(unfinished, window, binding))
+            return Kept(binding, window, moments, series, _problem(unfinished, window, binding))
         if is_glance and not cuts_left:
-            return Kept(window, moments, series, None)
+            return Kept(binding, window, moments, series, None)
         least_bias = thresholds.SHIFT_THAT_MATTERS if cuts_left else thresholds.SHIFT_TO_REPORT
         start = _tested_start(window, series, binding, least_bias)
-        if start is None and is_automatic and binding.options.waits_for_others:
+        if start is None and binding.burn_in_waits and (is_automatic or binding.summarised):
             start = _untested_start(window, binding, least_bias)
         if start is None or not cuts_left:
-            return Kept(window, moments, series, start and _problem(start, window, binding))
+            return Kept(
+                binding, window, moments, series, start and _problem(start, window, binding)
+            )
         if start.mode is not None:
             cuts_left = 0
             continue
         cut = window.cut + start.end
-        window, cuts_left = Window(chains, cut), cuts_left - 1
+        window, cuts_left = Window(chains, cut, binding.row), cuts_left - 1
         if window.cut < cut:
             unfinished = start  # what is left of it may be too faint to see
 
@@ -95,12 +100,14 @@ def _tested_start(
 
 
 def _untested_start(window: Window, binding: Binding, least_bias: float) -> _Start | None:
+    if not binding.watched.is_untested.any():
+        return None
     sample = Sample(window, binding)
     if (drift := untested.find_drift(sample, least_bias)) is None:
         return None
     quantity, found = drift
     mode = _mode(found, int(sample.steps.min()), sample.stride, window, binding)
-    return _Start(quantity, found.blocks * sample.stride, mode, False)
+    return _Start(quantity, found.blocks * sample.stride, mode, bool(binding.summarised))
 
 
 def _mode(

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.convergence import Convergence
+from bwald_stream._stats.marginals import Marginals
 
 _ALWAYS_ADVICE = frozenset({"too-few-lags"})
 
@@ -52,12 +54,16 @@ class Diagnosis(NamedTuple):
         The draws of the burn-in.
     growth : float
         The factor by which the run must grow before its NSE can be trusted, or NaN.
+    convergence, marginals
+        What `Converged` waits for, and a summary's moments, once they have been measured.
     """
 
     analysis: Analysis
     n_discarded: int
     problems: tuple[Problem, ...] = ()
     growth: float = math.nan
+    convergence: Convergence | None = None
+    marginals: Marginals | None = None
 
     @property
     def is_sound(self) -> bool:
@@ -68,6 +74,10 @@ class Diagnosis(NamedTuple):
 
     def plus(self, *problems: Problem | None) -> Diagnosis:
         return self._replace(problems=(*self.problems, *filter(None, problems)))
+
+
+def by_urgency(problems: Iterable[Problem]) -> tuple[Problem, ...]:
+    return tuple(sorted(problems, key=lambda problem: not problem.blocks_stop))
 
 
 def listing(items: Sequence[str], most: int = 8) -> str:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from bwald_stream._accumulators.chain import Summary
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._specification.binding import Binding
 from bwald_stream._stats.analysis import (
-    Analysis,
     corrected,
     plain,
     robust,
@@ -25,14 +24,16 @@ from bwald_stream._stats.analysis import (
 from bwald_stream._stats.control_variates import Reference
 from bwald_stream._stats.long_run_variance import long_run_variance
 from bwald_stream._stats.nse import Rows, ess
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
+from . import convergence, summary
 from .chains import compare_lanes
 from .drift import Kept, cut_burn_in, short_chains
 from .effects import random_effects
 from .ess import too_few_lags, with_ess
 from .model import few_clusters, misspecified, prior_matters, with_robust_noise
-from .problems import Diagnosis, Problem
+from .problems import Diagnosis, Problem, by_urgency
 from .rounding import degeneracy, hidden_constraint
 from .sample import Sample
 from .shape import heavy_tails, not_normal
@@ -58,12 +59,21 @@ ADVICE: tuple[Check, ...] = (
 )
 
 
-def glance(summaries: Summaries, binding: Binding) -> Analysis | None:
-    """Return the plain T and a lower limit for its errors, or None if no draw is kept."""
+# A summary has no T for shape or model to mislead.
+SUMMARY_ADVICE: tuple[Check, ...] = (long_holds, resampled, summary.heavy_tails, summary.unreadable)
+
+
+def glances(summaries: Summaries, binding: Binding) -> Iterator[tuple[Diagnosis, float]]:
+    """Yield ever closer looks at a run, each with the factor by which it may overstate a need."""
     if (kept := _kept(summaries, binding, is_glance=True)) is None:
-        return None
+        return
     variances = Rows.of(_variances(kept)) if kept.moments.is_regular else None
-    return plain(binding, kept.window, kept.moments, variances)
+    run = Diagnosis(plain(kept.binding, kept.window, kept.moments, variances), 0)
+    if not (binding.summarised and variances):
+        yield run, thresholds.NEARLY_MET
+        return
+    yield summary.from_blocks(run, Rows.of(kept.series)), thresholds.NEARLY_MET
+    yield summary.of_suspects(run, binding), 1.0
 
 
 def diagnose(
@@ -72,13 +82,15 @@ def diagnose(
     """Pool the chains, cut an automatic burn-in and judge what remains, if anything does."""
     if (kept := _kept(summaries, binding, is_glance=False)) is None:
         return None
-    (window, moments, series, drift), options = kept, binding.options
+    (binding, window, moments, series, drift), options = kept, binding.options
     discarded = sum(
         (options.fixed_burn_in + min(s.steps, window.cut)) * s.walkers for s in summaries.values()
     )
     of_start = *short_chains(summaries, window.cut), drift
     if not moments.is_regular:
         run = Diagnosis(plain(binding, window, moments, None), discarded)
+        if binding.summarised:
+            return run.plus(*of_start, summary.no_spread(run))
         return run.plus(*of_start, *degeneracy(moments, window, binding.labels))
 
     floor, of_lanes = compare_lanes(window, moments, series, binding)
@@ -86,6 +98,8 @@ def diagnose(
     variances = Rows.of(within if floor is None else np.maximum(within, floor))
     analysis = plain(binding, window, moments, variances)
     run = Diagnosis(analysis, discarded).plus(*of_lanes, *of_start)
+    if binding.summarised:
+        return summary.with_lanes(run, Rows.of(series))
     run = with_ess(run, ess(variances, analysis.n_draws), Rows.of(series))
     if options.nse != "adaptive":
         analysis = with_fixed_lags(analysis)
@@ -100,11 +114,16 @@ def diagnose(
 
 
 def with_obstacles(run: Diagnosis, sample: Sample) -> Diagnosis:
-    if problem := hidden_constraint(run.analysis, sample):
+    binding = sample.binding
+    if not binding.summarised and (problem := hidden_constraint(run.analysis, sample)):
         # The other problems were about the rounding errors.
         run = Diagnosis(without_statistic(run.analysis), run.n_discarded, (problem,), math.nan)
     for check in OBSTACLES:
         run = run.plus(check(run, sample))
+    if binding.summarised:
+        return summary.with_convergence(run, sample)
+    if binding.is_ranked:
+        run = run._replace(convergence=convergence.of_test(run, sample))
     return with_others(run, sample)
 
 
@@ -113,15 +132,16 @@ def with_advice(run: Diagnosis, sample: Sample) -> Diagnosis:
     # A plain test needs the sandwich only here.
     if analysis.binding.clusters and analysis.moments.is_regular and not analysis.sandwich:
         run = run._replace(analysis=with_sandwich(analysis))
-    for check in ADVICE:
+    for check in SUMMARY_ADVICE if analysis.binding.summarised else ADVICE:
         if (problem := check(run, sample)) is not None:
             run = run.plus(problem)
-    return run._replace(problems=tuple(sorted(run.problems, key=lambda p: not p.blocks_stop)))
+    return run._replace(problems=by_urgency(run.problems))
 
 
 def _kept(summaries: Summaries, binding: Binding, *, is_glance: bool) -> Kept | None:
     chains = {name: summary for name, summary in summaries.items() if summary.steps > 0}
-    return cut_burn_in(chains, binding, is_glance=is_glance) if chains else None
+    cut = summary.cut_for_slowest if binding.summarised else cut_burn_in
+    return cut(chains, binding, is_glance=is_glance) if chains else None
 
 
 def _variances(kept: Kept) -> Floats:

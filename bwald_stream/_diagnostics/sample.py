@@ -35,6 +35,8 @@ class Sample:
         Lane after lane, in the rows of a `ContrastSample`.
     bounds : ndarray
         Lane k has ``values[:, bounds[k]:bounds[k + 1]]``.
+    owners : ndarray
+        Each lane's chain, counted from 0.
     steps : ndarray
         The step that each draw comes from.
     is_partial : bool
@@ -46,20 +48,27 @@ class Sample:
         self.stride, first, *ends = self.key
         self.is_partial = False
         self.has_many_chains = window.has_many_chains and not window.has_walkers
-        parts, steps, lengths = [], [], [0]
+        parts, steps, lengths, owners = [], [], [0], []
         self._parameters: list[tuple[Floats, Integers | slice]] = []
+        self._densities: list[tuple[Floats, Integers | slice]] = []
         self._arrays = [chain[ParameterSample].values for chain in window.chains]
-        for chain, end in zip(window.chains, ends, strict=True):
+        for number, (chain, end) in enumerate(zip(window.chains, ends, strict=True)):
             span = window.cut, min(chain.steps, end * self.stride), self.stride
-            kept = chain[ContrastSample].kept(*span)
+            kept, parameters = chain[ContrastSample].kept(*span), chain[ParameterSample].kept(*span)
+            densities = parameters[-1:]
             places: Integers | slice = slice(None)
+            if binding.row is not None:  # a summary's other quantities
+                kept, parameters = kept[binding.row : binding.row + 1], kept
             known = np.flatnonzero(~np.isnan(kept[0, :, 0]))
             if len(known) < kept.shape[1]:
                 self.is_partial, kept, places = True, kept[:, known], known
             parts.append(_by_lane(kept))
-            self._parameters.append((chain[ParameterSample].kept(*span), places))
+            self._parameters.append((parameters, places))
+            self._densities.append((densities, places))
             steps += [(known + first) * self.stride] * kept.shape[2]
             lengths += [len(known)] * kept.shape[2] * bool(len(known))
+            owners += [number] * kept.shape[2] * bool(len(known))
+        self.owners: Integers = np.array(owners, dtype=np.int64)
         self.values: Floats = np.concatenate(parts, axis=1)
         self.steps: Integers = np.concatenate(steps)
         self.bounds: Integers = np.cumsum(lengths, dtype=np.int64)
@@ -93,7 +102,7 @@ class Sample:
 
     @property
     def lp(self) -> Floats:
-        return self.parameters([-1]).ravel()
+        return np.hstack([_by_lane(kept[:, places])[0] for kept, places in self._densities])
 
     @cached_property
     def ordered(self) -> Floats:

@@ -261,14 +261,18 @@ def _small_denominator(sample: Sample) -> str | None:
 
 def _heavy_tail(run: Diagnosis, sample: Sample) -> str | None:
     ordered = sample.ordered
-    low, middle, high = sample.quartiles.T
+    low, _, high = sample.quartiles.T
     widths = NORMAL_QUARTILES / np.maximum((high - low) * run.analysis.moments.inverse_sd, 1e-300)
     for row in np.flatnonzero((high > low) & (widths > thresholds.WIDE_TAILS)).tolist():
-        distances = np.sort(np.abs(ordered[row] - middle[row]))
-        if all(hill(distances, share) > bar for share, bar in thresholds.TAIL_INDEXES.items()):
+        if has_heavy_tails(ordered[row]):
             return (
                 f"{run.analysis.binding.labels[row]!r} has tails so heavy, with an sd "
                 f"{widths[row]:.2g} times what its quartiles suggest, that the variance that T "
                 "needs may not exist; test a transformation, such as a log"
             )
     return None
+
+
+def has_heavy_tails(ordered: Floats) -> bool:
+    distances = np.sort(np.abs(ordered - quantiles(ordered[np.newaxis], [0.5])[0]))
+    return all(hill(distances, share) > bar for share, bar in thresholds.TAIL_INDEXES.items())

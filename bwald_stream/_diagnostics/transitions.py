@@ -63,8 +63,9 @@ def long_holds(run: Diagnosis, sample: Sample) -> Problem | None:
             return Problem(
                 "long-holds",
                 f"chain {name!r} once stood still for {longest:,} steps, where its acceptance "
-                f"rate explains about {expected:,.0f}, so the NSE may be far too small; give the "
-                "proposal heavier tails, or make an estimated likelihood less noisy",
+                f"rate explains about {expected:,.0f}, so the {analysis.binding.error_name} may be "
+                "far too small; give the proposal heavier tails, or make an estimated likelihood "
+                "less noisy",
                 is_advice=True,
             )
     return None
@@ -106,8 +107,9 @@ def resampled(run: Diagnosis, sample: Sample) -> Problem | None:
     return Problem(
         "resampled",
         f"whole draws repeat at scattered places, as in a resample of about {points:,.0f} weighted "
-        f"points, so the true error is about {factor:.2g} times the NSE, and resampling more will "
-        "not help; get more points from the sampler. For a discrete posterior, ignore this",
+        f"points, so the true error is about {factor:.2g} times the {analysis.binding.error_name}, "
+        "and resampling more will not help; get more points from the sampler. For a discrete "
+        "posterior, ignore this",
         is_advice=True,
     )
 

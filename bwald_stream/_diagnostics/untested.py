@@ -171,7 +171,8 @@ def _mixing(sample: Sample) -> _Mixing | None:
     for values in sample.slabs(sample.shared(_usable)):
         scores = Ranked.of(values[:, kept]).series[[0, -1]]
         spread = halves.spread(scores, variances_of(scores)).max(axis=0)
-        parts.append([split_rhat(spread, halves.sizes.mean()), effective_size(scores[0], bounds)])
+        ess = effective_size(scores[0], np.append(halves.starts, bounds[-1]))
+        parts.append([split_rhat(spread, halves.sizes.mean()), ess])
     return _Mixing(*np.hstack(parts))
 
 
@@ -189,10 +190,10 @@ def _drift(
     slabs = (_standardised(values, times) for values in sample.slabs(rows))
     if sample.has_many_chains:
         columns = np.ones(len(times)), times, sample.bounds, least_bias, significant
-        each = [(find_shared_start(np.vstack(s), *columns), s.shape[1]) for s in slabs]
+        each = [(find_shared_start(np.vstack(list(s)), *columns), s.shape[1]) for s in slabs]
     else:
         totals = np.hstack([_by_step(series, times, counts) for series in slabs])[..., counts > 0]
-        timeline = np.ascontiguousarray(np.vstack(totals)), counts[counts > 0]
+        timeline = np.ascontiguousarray(np.vstack(list(totals))), counts[counts > 0]
         each = [(find_transient(*timeline, least_bias, len(rows), significant), len(rows))]
     longest = None
     for found, count in each:

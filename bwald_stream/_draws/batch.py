@@ -5,6 +5,7 @@ Nothing is converted here, so what is not tested may hold anything.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -128,6 +129,14 @@ class MappingBatch:
         batch = MappingBatch(arrays, self.layout)
         batch.steps, batch.walkers = self.layout.steps_and_walkers(leading)
         return batch
+
+    def count_draws(self) -> None:
+        """Find the steps and walkers from the first variable that has them."""
+        for name, shape in self.namespace().shapes.items():
+            with contextlib.suppress(BadValueError, TypeError, ValueError):
+                own = self.restrict({name: shape})
+                self.steps, self.walkers = own.steps, own.walkers
+                return
 
     def piece(self, start: int, stop: int) -> MappingBatch:
         if not self.layout.has_steps:

@@ -19,7 +19,7 @@ from .rows import Rows
 # Given a table's columns, returns those that a test calls by name.
 Named = Callable[[Sequence[str]], Collection[str]]
 
-LAYOUTS = ("draws", "chains", "ensemble")
+LAYOUTS = ("draws", "chains", "draws-chains", "ensemble")
 DOUBTFUL, SIGNED = "may be weights", "has negative values"
 
 _NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"

@@ -121,7 +121,10 @@ def _named_like_weights(chunk: Chunk, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _finished_chunks(draws: Any, options: ReadOptions, stats: GivenStats) -> Iterator[Chunk]:
-    if not is_frame(draws) and hasattr(draws, "get_chain"):
+    if options.layout == "draws-chains" and not is_xarray(draws):  # which names its axes
+        draws, stats = _chains_first(draws, "the draws"), stats and _chains_first(stats, "stats")
+        yield from _finished_chunks(draws, replace(options, layout="chains"), stats)
+    elif not is_frame(draws) and hasattr(draws, "get_chain"):
         chunk = stored_chunk(draws)
         yield replace(chunk, chain="", stats={**(chunk.stats or {}), **(stats or {})})
     elif is_xarray(draws):
@@ -149,6 +152,15 @@ def _finished_chunks(draws: Any, options: ReadOptions, stats: GivenStats) -> Ite
                 yield replace(chunk, chain=name)
 
 
+def _chains_first(values: Any, name: str) -> Any:
+    """Swap the first two axes of an array, or of each of a mapping's."""
+    if isinstance(values, Mapping):
+        return {key: _chains_first(value, repr(key)) for key, value in values.items()}
+    if is_frame(values) or (array := np.asanyarray(values)).ndim < 2:
+        raise ValueError(f'layout="draws-chains" needs {name} as (draws, chains, ...) in an array')
+    return array.swapaxes(0, 1)
+
+
 def _has_own_axes(draws: Any, options: ReadOptions) -> bool:
     """Tell whether a layout describes a mapping's arrays, which then are no table's columns."""
     is_declared = isinstance(draws, dict) and options.layout in ("chains", "ensemble")
@@ -173,7 +185,8 @@ def chains_of(draws: Any, options: ReadOptions) -> Sequence[Any] | None:
         raise ValueError(
             f"three axes mean (chains, draws, parameters), but that gives {len(draws):,} chains "
             f"of {len(draws[0]):,} draws. For emcee's (steps, walkers, parameters) pass "
-            'layout="ensemble"; for so many short chains, layout="chains"'
+            'layout="ensemble"; for (draws, chains, parameters), layout="draws-chains"; for so '
+            'many short chains, layout="chains"'
         )
     _refuse_steps(draws)
     return list(draws)
@@ -282,7 +295,8 @@ def _refuse_steps(chains: Any) -> None:
         raise ValueError(
             f"three axes mean (chains, draws, parameters), but each of these {len(chains):,} "
             "chains follows on from the one before, as the steps of an ensemble do. For emcee's "
-            '(steps, walkers, parameters) pass layout="ensemble"; if they are chains after all, '
+            '(steps, walkers, parameters) pass layout="ensemble"; for (draws, chains, parameters), '
+            'layout="draws-chains"; if they are chains after all, '
             'layout="chains"'
         )
 

@@ -11,7 +11,7 @@ import weakref
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,7 @@ Shape = tuple[int, ...]
 
 _MOST_SELECTED = 1 << 26
 _PLAIN = re.compile(r"[^\W\d]\w*(?:\[[^\[\]]*\]|(?:\.[0-9]+)*)")
+_STEM = re.compile(r"\[.*|(?:[._]?[0-9]+)+$")
 _WILDCARD = re.compile(r"[*?]")
 _IN_USE: weakref.WeakValueDictionary[tuple[str, ...], Namespace] = weakref.WeakValueDictionary()
 
@@ -443,3 +444,32 @@ def _indices(axes: Sequence[Axis], places: Iterable[range]) -> Iterator[Index]:
 
 def _spell(variable: str, index: Index) -> str:
     return f"{variable}[{','.join(index)}]" if index else variable
+
+
+def spread_over(namespace: Namespace, left_out: Integers, most: int) -> Integers:
+    """Choose so many positions: small variables whole, and evenly among the large ones."""
+    return _spread(tuple(namespace.shapes.items()), left_out.tobytes(), most)
+
+
+@lru_cache(maxsize=1)  # the members of a group ask in turn
+def _spread(variables: tuple[tuple[str, Shape], ...], left_out: bytes, most: int) -> Integers:
+    families: dict[str, list[range]] = {}
+    start = 0
+    for variable, shape in variables:
+        span = range(start, start := start + math.prod(shape))
+        families.setdefault(_STEM.sub("", variable), []).append(span)
+    excluded = set(np.frombuffer(left_out, np.int64).tolist())
+    candidates = [
+        [p for span in spans for p in _evenly(span, most + len(excluded)) if p not in excluded]
+        for spans in families.values()
+    ]
+    chosen: list[int] = []
+    for done, positions in enumerate(sorted(candidates, key=len)):
+        chosen += _evenly(positions, -(-(most - len(chosen)) // (len(candidates) - done)))
+    return np.array(sorted(chosen), dtype=np.int64)
+
+
+def _evenly(items: Sequence[int], most: int) -> Sequence[int]:
+    if len(items) <= most:
+        return items
+    return [items[place * len(items) // most] for place in range(most)]

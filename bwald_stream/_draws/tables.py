@@ -61,6 +61,8 @@ class Table:
         # R's posterior package writes NA throughout, where it does not know the chains.
         self._blank = self._chain if self._chain and _is_blank(first, self._chain) else None
         self._chain = None if self._blank else self._chain
+        if options.layout == "draws-chains":
+            raise ValueError('layout="draws-chains" is for arrays; a table has a column of chains')
         if options.layout == "ensemble" and not self._walker:
             self._chain, self._walker = None, self._chain
         elif options.layout == "chains" and not self._chain:

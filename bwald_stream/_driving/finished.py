@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Real
@@ -15,14 +16,15 @@ from bwald_stream._draws.columns import ReadOptions
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._results.result import WaldGroupResult, WaldResult
+from bwald_stream._results.summary import SummaryResult
 from bwald_stream._stream.base import BaseStream, keep_findings
 from bwald_stream._stream.group import WaldGroup
-from bwald_stream._stream.stream import WaldStream
+from bwald_stream._stream.stream import SummaryStream, WaldStream
 
 END_OF_DRAWS = "end of the draws"
 
 _Null = str | Hypothesis
-_Layout = Literal["draws", "chains", "ensemble"] | None
+_Layout = Literal["draws", "chains", "draws-chains", "ensemble"] | None
 _Stats = Mapping[str, Any] | None
 
 
@@ -65,9 +67,10 @@ def wald_test(
         In ArviZ data an element goes by its coordinate labels, as in ``theta[Choate]``.
     hypothesis : str or Hypothesis, or a list or dict of them
         The keys of a dict label the tests. Their p-values are not adjusted.
-    layout : {"draws", "chains", "ensemble"}, optional
-        What the leading axes of an array, or of a mapping's values, mean: (draws, ...),
-        (chains, draws, ...), or emcee's (steps, walkers, ...), flattened or not. For a table
+    layout : {"draws", "chains", "draws-chains", "ensemble"}, optional
+        What the leading axes of an array, or of a mapping's values, mean: (draws, ...);
+        (chains, draws, ...); (draws, chains, ...), as JAX's ``scan`` and TensorFlow Probability
+        give them; or emcee's (steps, walkers, ...), flattened or not. For a table
         or ArviZ data, ``"ensemble"`` says that the chains are walkers.
     stats : mapping, optional
         What the sampler knows about each draw, as in `WaldStream.extend`, with the leading
@@ -80,6 +83,51 @@ def wald_test(
     WaldResult or WaldGroupResult
         The second, a ``dict`` of results by label, for a list or dict of hypotheses.
     """
+    return _analyse(draws, functools.partial(_tests, hypothesis), layout, stats, options)
+
+
+def summary(
+    draws: Any,
+    parameters: str | Iterable[str] | None = None,
+    *,
+    layout: _Layout = None,
+    stats: _Stats = None,
+    **options: Any,
+) -> SummaryResult:
+    """Give each parameter's estimate, ESS and R-hat, from finished draws.
+
+    See docs/summaries.md.
+
+    Parameters
+    ----------
+    draws : array_like, mapping, table, ArviZ data, or an emcee sampler or backend
+        As for `wald_test`.
+    parameters : str or sequence of str, optional
+        Names, patterns or expressions, such as ``"beta, log(sigma)"``. The default is all.
+    layout, stats : optional
+        As for `wald_test`.
+    **options
+        Passed to `SummaryStream`. Here ``burn_in`` may also be a share of each chain.
+
+    Returns
+    -------
+    SummaryResult
+    """
+    listed = list(parameters) if isinstance(parameters, Iterator) else parameters
+    result: SummaryResult = _analyse(
+        draws, lambda own: SummaryStream(listed, **own), layout, stats, options
+    )
+    return result
+
+
+def _analyse(
+    draws: Any,
+    build: Callable[[dict[str, Any]], BaseStream[Any]],
+    layout: _Layout,
+    stats: _Stats,
+    options: dict[str, Any],
+) -> Any:
+    """Feed the draws to a stream that ``build`` makes from the options, and return its result."""
     if not isinstance(stats, Mapping | None):
         raise TypeError(
             f"stats must be a mapping such as {{'lp': ...}}, not {type(stats).__name__}"
@@ -87,7 +135,7 @@ def wald_test(
     options = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
     burn_in = options.get("burn_in")
     is_share = isinstance(burn_in, Real) and 0 < float(burn_in) < 1
-    tests = _tests(hypothesis, options | {"burn_in": 0} if is_share else options)
+    tests = build(options | {"burn_in": 0} if is_share else options)
     how = read_options(tests, layout)
     chunks: Iterable[Chunk] = (
         replace(chunk, chain=0) if chunk.chain == "" else chunk
@@ -96,7 +144,7 @@ def wald_test(
     share = BurnInShare()
     if is_share:
         share = BurnInShare(Fraction(str(burn_in)), chunks := list(chunks))
-        tests = _tests(hypothesis, options | {"burn_in": share.burn_in})
+        tests = build(options | {"burn_in": share.burn_in})
     for chunk in chunks:
         tests._feed_chunk(share.trimmed(chunk, chunk.chain))
     keep_findings(tests, how.findings)
@@ -137,7 +185,7 @@ class BurnInShare:
         """Return a result, or a group's, that counts the trimmed draws as discarded."""
         if not self._draws:
             return outcome
-        if isinstance(outcome, WaldResult):
+        if isinstance(outcome, WaldResult | SummaryResult):
             return replace(outcome, n_discarded=outcome.n_discarded + self._draws)
         return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 

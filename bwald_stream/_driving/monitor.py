@@ -17,8 +17,9 @@ from numba.core import event
 
 from bwald_stream._results.markup import as_html
 from bwald_stream._results.panels import Panel, Status, WaldStatus, panels
+from bwald_stream._results.summary import SummaryResult, SummaryStatus
 from bwald_stream._stream.group import WaldGroup
-from bwald_stream._stream.stream import WaldStream
+from bwald_stream._stream.stream import SummaryStream, WaldStream
 from bwald_stream._support.formats import encodable, wrap
 
 # Pausing this many times as long as a redraw took keeps its share of a run near 1%.
@@ -40,8 +41,8 @@ class Monitor:
 
     Parameters
     ----------
-    stream : WaldStream or WaldGroup
-        The test, or tests.
+    stream : WaldStream, SummaryStream or WaldGroup
+        The test, the summary or the tests.
     file : text file, optional
         Where to write. The default is the notebook, or else standard error.
 
@@ -54,12 +55,17 @@ class Monitor:
     ...         pass
     """
 
-    def __init__(self, stream: WaldStream | WaldGroup, *, file: TextIO | None = None) -> None:
-        if not isinstance(stream, WaldStream | WaldGroup):
+    def __init__(
+        self, stream: WaldStream | SummaryStream | WaldGroup, *, file: TextIO | None = None
+    ) -> None:
+        if not isinstance(stream, WaldStream | SummaryStream | WaldGroup):
             raise TypeError(
-                f"Monitor shows a WaldStream or a WaldGroup, not {type(stream).__name__}"
+                f"Monitor shows a WaldStream, a SummaryStream or a WaldGroup, "
+                f"not {type(stream).__name__}"
             )
-        self._streams = dict(stream) if isinstance(stream, WaldGroup) else {"": stream}
+        self._streams: dict[str, Any] = (
+            dict(stream) if isinstance(stream, WaldGroup) else {"": stream}
+        )
         self._file = file
 
     def __enter__(self) -> Self:
@@ -104,10 +110,13 @@ class Monitor:
         for number, (label, stream) in enumerate(self._streams.items()):
             result = stream.result()
             speed = (fed[number] - self._fed_before[number]) / max(now - self._idle_until, 1e-9)
-            trace = [*stream.history["statistic"].tolist(), result.statistic]
             step = min(stream._steps_fed().values(), default=0) + (stream._offset() or 0)
             has_rule = stream.stop is not None
-            statuses.append(WaldStatus(str(label), result, speed, has_rule, step, trace=trace))
+            if isinstance(result, SummaryResult):
+                statuses.append(SummaryStatus(label, result, speed, has_rule, step))
+            else:
+                trace = [*stream.history["statistic"].tolist(), result.statistic]
+                statuses.append(WaldStatus(str(label), result, speed, has_rule, step, trace=trace))
         return statuses
 
     def _draw(self, *, is_last: bool = False) -> None:
@@ -229,6 +238,7 @@ class Terminal:
         from rich.text import Text
 
         styles = {"T ± NSE": "bold", "recent T": "cyan", "waiting": "yellow", "advice": "yellow"}
+        styles["waiting for"] = "yellow"
         width = min(self._live.console.width, 100)
         names = [wrap(encodable(name, self._file), _LONGEST_NAME) for name, _ in panel.rows]
         indent = 2 + max(8, *(len(line) for name in names for line in name))

@@ -71,7 +71,7 @@ class Run(Lockstep, Generic[Outcome]):
 
     Parameters
     ----------
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
     cap : int
         The most draws of each chain, as the user gave it.
     max_seconds : float or None

@@ -106,7 +106,7 @@ class FormulaContrasts(Contrasts):
     def __init__(
         self, namespace: Namespace, restrictions: list[Restriction], description: str = ""
     ) -> None:
-        kept = _reduce(restrictions, namespace.label)
+        kept = self._independent(restrictions, namespace)
         self.namespace = namespace
         self.labels, values = zip(*(quantity(each, namespace.label) for each in kept), strict=True)
         self.values = np.array(values)
@@ -135,6 +135,10 @@ class FormulaContrasts(Contrasts):
     def check(restrictions: list[Restriction]) -> None:
         """Refuse restrictions that are contradictory, empty or too many."""
         _reduce(restrictions, lambda parameter: parameter.variable)
+
+    @staticmethod
+    def _independent(restrictions: list[Restriction], namespace: Namespace) -> list[Restriction]:
+        return _reduce(restrictions, namespace.label)
 
     def narrow(self, batch: MappingBatch) -> MappingBatch:
         return self._inputs.narrow(batch)

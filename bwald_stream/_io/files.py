@@ -28,7 +28,7 @@ def feed_files(
     encoding: str | None = None,
     group: str | None = None,
     chain: str | None = None,
-    layout: Literal["draws", "chains", "ensemble"] | None = None,
+    layout: Literal["draws", "chains", "draws-chains", "ensemble"] | None = None,
 ) -> Outcome:
     """Feed a stream every draw in some chain files, less any saved warm-up.
 
@@ -41,7 +41,7 @@ def feed_files(
     ----------
     paths : path or iterable of paths
         Each file is one chain, or several if it says so. ``"-"`` is standard input.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         It takes its names from the files. Names of its own serve for files that have none.
     weights : str, default "auto"
         The column of a plain table that says how many draws each row stands for.
@@ -54,7 +54,7 @@ def feed_files(
         In an ``.npz`` or ``.mat`` file, the array that holds the draws.
     chain : str, optional
         The column of a table that separates its chains, if its name does not show that.
-    layout : {"draws", "chains", "ensemble"}, optional
+    layout : {"draws", "chains", "draws-chains", "ensemble"}, optional
         What an array's leading axes mean, as in `wald_test`. In a table, ``"ensemble"`` says
         that the chains are walkers, or that the walkers take turns in its rows.
 

@@ -72,6 +72,7 @@ class Status(abc.ABC, Generic[_Record]):
             *self._answer_rows(),
             ("draws", self._counts("")),
             *[("progress", self._outlook())] * self.has_rule,
+            *[("waiting for", formats.printable(result._awaited))] * bool(result._awaited),
             *[("status", _COMPILING)] * self.is_compiling,
         ]
         return rows + [
@@ -86,6 +87,7 @@ class Status(abc.ABC, Generic[_Record]):
             parts += [
                 self._counts(" draws"),
                 *[self._outlook()] * self.has_rule,
+                *[f"waiting for {self.result._awaited}"] * bool(self.result._awaited),
                 *map(str, self._problems(1)),
                 *[_COMPILING] * self.is_compiling,
             ]

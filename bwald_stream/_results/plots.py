@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from bwald_stream._support.formats import printable
 from bwald_stream._support.jit import Floats
 
 from . import phrases
-from .record import WaldRecord
+from .record import RunRecord, WaldRecord
 from .tables import foremost
 
 if TYPE_CHECKING:
@@ -27,10 +27,24 @@ VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 WIDTH, HEIGHT = 7.0, 4.8  # inches, for one run
 _WIDE = 9.0  # for several posteriors side by side
+MOST_IN_FOREST = 40
 _MOST_QUANTITIES = 5
 _PANELS_IN_ROW = 3
 _MOST_POINTS = 2_000
 _SPAN = 4.0  # standard deviations to either side of the mean
+
+
+class Interval(Protocol):
+    """As much of an estimate as a forest plot shows."""
+
+    @property
+    def label(self) -> str: ...
+    @property
+    def mean(self) -> float: ...
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -177,6 +191,22 @@ def _normal_density(grid: Floats, mean: float, sd: float) -> Floats:
     return density
 
 
+def forest(axes: Axes, estimates: Sequence[Interval], alpha: float) -> None:
+    """Draw each estimate's mean and interval, the first at the top."""
+    places = np.arange(len(estimates))
+    lowers, uppers = [e.lower for e in estimates], [e.upper for e in estimates]
+    axes.hlines(places, lowers, uppers, color=BLUE, label=f"{formats.percent(1 - alpha)} interval")
+    axes.plot([e.mean for e in estimates], places, "o", color=BLUE, markersize=4, label="mean")
+    axes.set_yticks(places, [shortened(e.label, 32) for e in estimates], **VERBATIM)
+    axes.set_ylim(len(estimates) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines[["left", "top", "right"]].set_visible(False)
+
+
+def forest_height(rows: int) -> float:
+    return 1.2 + 0.2 * min(rows, MOST_IN_FOREST)
+
+
 # The run: how T and its NSE settled.
 
 
@@ -225,9 +255,16 @@ def plot_run(
         aims = np.array([rule._tolerance(value) for value in statistic])
         lower.plot(draws, aims, color=RED, linestyle="--", label="tolerance")
     if (nse > 0).any():
-        _use_log_scale(lower)
+        use_log_scale(lower)
     lower.set(xlabel="draws", ylabel="NSE")
 
+    mark_run(upper, lower, result)
+    return upper, lower
+
+
+def mark_run(upper: Axes, lower: Axes, result: RunRecord) -> None:
+    """Show the burn-in and the stop on two panels whose horizontal axis counts draws."""
+    fed = result.n_draws + result.n_discarded
     for panel in (upper, lower):
         hide = "" if panel is upper else "_"  # a leading underscore keeps it out of the legend
         if result.n_discarded:
@@ -237,7 +274,6 @@ def plot_run(
         panel.set_xlim(0, 1.02 * max(fed, 1))
         panel.xaxis.set_major_formatter("{x:,.0f}")
         panel.legend(loc="upper right", ncols=5, fontsize="small", columnspacing=1.0)
-    return upper, lower
 
 
 def _two_axes(axes: Iterable[Axes] | None) -> list[Axes]:
@@ -253,7 +289,7 @@ def run_axes(figure: Any) -> list[Axes]:
     return list(figure.subplots(2, sharex=True, height_ratios=(2, 1)))
 
 
-def _use_log_scale(axes: Axes) -> None:
+def use_log_scale(axes: Axes) -> None:
     from matplotlib import ticker
 
     axes.set_yscale("log")

@@ -29,6 +29,7 @@ class RunRecord:
     stop_reason: str | None
     watched: str
     problems: tuple[Problem, ...]
+    _awaited: str = ""  # the parameter that holds back `Converged`
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class WaldRecord(RunRecord):
     clustered: bool = False
     _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
     _robust_cov: Floats | None = None
+    _awaited: str = ""
 
     @property
     def _test_cov(self) -> Floats:

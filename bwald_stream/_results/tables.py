@@ -59,7 +59,16 @@ def group_parts(results: Mapping[str, WaldRecord]) -> list[Rows | Table]:
     concerned["ESS"] = {least: list(map(str, results))}
     rows = [
         (name, text if len(labels) == len(results) else f"[{'; '.join(labels)}] {text}")
-        for name in ("draws", "ESS", "control variates", "stopped", "watched", "problem", "advice")
+        for name in (
+            "draws",
+            "ESS",
+            "control variates",
+            "stopped",
+            "waiting for",
+            "watched",
+            "problem",
+            "advice",
+        )
         for text, labels in concerned.get(name, {}).items()
     ]
     if not any(result.problems for result in results.values()):
@@ -108,6 +117,7 @@ def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, s
         ("ESS", formats.number(result.ess, ",.0f")),
         *[("control variates", control_variates)] * bool(control_variates),
         ("stopped", result.stop_reason or "no"),
+        *[("waiting for", result._awaited)] * bool(result._awaited),
         *[("watched", result.watched)] * bool(result.watched),
         *(("problem" if p.blocks_stop else "advice", str(p)) for p in result.problems),
     ]

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
-import re
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -14,18 +12,20 @@ from scipy import special
 
 from bwald_stream._accumulators.base import Design
 from bwald_stream._accumulators.chain import batch_length
-from bwald_stream._draws.names import Elements, Namespace, Parameter, Shape
+from bwald_stream._accumulators.welford import BLOCKS
+from bwald_stream._draws.names import Elements, Namespace, Parameter, spread_over
 from bwald_stream._draws.picker import Picker
 from bwald_stream._hypothesis.contrasts import Contrasts
+from bwald_stream._hypothesis.quantities import MOST_SUMMARISED, SummaryContrasts
 from bwald_stream._support.jit import Floats, Integers
 
 from .likelihood import Likelihood
 from .options import Options, Watch
 
-MOST_WATCHED = 1_024
+_MOST_WATCHED = 1_024  # unless `Converged` waits for them
+_WIDE_SUMMARY, _BLOCKS_IF_WIDE = 64, 128
 _MOST_CONTROLLED = 128
 _MOST_FINDINGS = 256
-_STEM = re.compile(r"\[.*|(?:[._]?[0-9]+)+$")
 
 
 Finding = TypeVar("Finding")
@@ -42,6 +42,10 @@ class Binding(NamedTuple):
         The log-likelihood's terms, where a draw holds them.
     observations, clusters : int
         The log-likelihood's terms, and their groups. Both may be 0 until the first draw.
+    is_ranked : bool
+        Whether R-hat and the bulk and tail ESS are measured, for `Converged` or a summary.
+    summarised, row
+        A summary's quantities, and which of them is in `focus`.
     """
 
     contrasts: Contrasts
@@ -53,6 +57,9 @@ class Binding(NamedTuple):
     controls: Controlled
     observations: int = 0
     clusters: int = 0
+    is_ranked: bool = False
+    summarised: SummaryContrasts | None = None
+    row: int | None = None
 
     @classmethod
     def checked(
@@ -61,14 +68,19 @@ class Binding(NamedTuple):
         options: Options,
         likelihood: Likelihood | None,
         findings: SharedFindings | None = None,
+        *,
+        is_ranked: bool = False,
     ) -> Binding:
         options.check_size(contrasts)
         critical = special.chdtri(len(contrasts.labels), options.alpha * (1 + abs(options.side)))
         terms = None if likelihood is None else likelihood.parameters(contrasts.namespace)
         picker = Picker(contrasts.namespace, terms or ())
-        watched = Watched.choose(contrasts, options.watch, picker.positions, findings)
+        most = MOST_SUMMARISED if is_ranked else _MOST_WATCHED
+        watched = Watched.choose(contrasts, options.watch, picker.positions, findings, most)
         controls = Controlled.of(contrasts, options)
         binding = cls(contrasts, options, float(critical), watched, likelihood, picker, controls)
+        summarised = contrasts if isinstance(contrasts, SummaryContrasts) else None
+        binding = binding._replace(is_ranked=is_ranked, summarised=summarised)
         return binding.with_observations(len(terms) if terms else None)
 
     @property
@@ -85,6 +97,26 @@ class Binding(NamedTuple):
         """Whether T and its NSE follow from the block tables alone."""
         return self.options.nse == "adaptive" and self.is_plain
 
+    @property
+    def has_fast_path(self) -> bool:
+        """Whether only sampled steps need more of a draw than its contrasts."""
+        return self.is_plain and not (self.is_ranked and len(self.watched.positions))
+
+    @property
+    def burn_in_waits(self) -> bool:
+        """Whether an automatic burn-in looks at untested parameters too."""
+        return self.options.waits_for_others or self.is_ranked
+
+    @property
+    def error_name(self) -> str:
+        return "MCSE" if self.summarised else "NSE"
+
+    def focus(self, row: int, *, watches_others: bool) -> Binding:
+        """Return the test of one of a summary's quantities, which the checks can be run on."""
+        assert self.summarised is not None
+        watched = _Siblings(self.labels, row) if watches_others else self.watched
+        return self._replace(contrasts=self.summarised.only(row), watched=watched, row=row)
+
     def with_observations(self, count: int | None) -> Binding:
         if self.likelihood is None:
             return self
@@ -93,17 +125,22 @@ class Binding(NamedTuple):
 
     def design(self, walkers: int | None) -> Design:
         """Lay out the accumulators of an ensemble, or for None of a plain chain."""
+        is_wide = self.summarised is not None and len(self.labels) > _WIDE_SUMMARY
+        blocks = _BLOCKS_IF_WIDE if is_wide else BLOCKS
         return Design(
             df=len(self.labels),
             walkers=walkers or 1,
             is_ensemble=walkers is not None,
-            batch=batch_length(walkers or 1),
+            batch=min(batch_length(walkers or 1), blocks),
             lags=None if self.options.nse == "adaptive" else self.options.lags,
             watched=len(self.watched.positions),
             denominators=len(self.contrasts.denominators),
             clusters=self.clusters,
             controlled=self.controls.size,
             has_effects=bool(self.likelihood and self.likelihood.effects),
+            blocks=blocks,
+            is_diagonal=self.summarised is not None,
+            is_ranked=self.is_ranked,
         )
 
 
@@ -135,7 +172,12 @@ class Watched:
 
     @classmethod
     def choose(
-        cls, contrasts: Contrasts, watch: Watch, terms: Integers, findings: SharedFindings | None
+        cls,
+        contrasts: Contrasts,
+        watch: Watch,
+        terms: Integers,
+        findings: SharedFindings | None,
+        most: int,
     ) -> Watched:
         """Watch what was asked for, less the log-likelihood's terms, at these positions.
 
@@ -149,12 +191,12 @@ class Watched:
         if watch == "tested":
             positions = tested[:0]
         elif isinstance(watch, tuple):
-            positions = np.array(list(map(namespace.position, _named(namespace, watch))))
+            positions = np.array(list(map(namespace.position, _named(namespace, watch, most))))
             positions = positions[~np.isin(positions, left_out)]
-        elif namespace.size - len(left_out) <= MOST_WATCHED:
+        elif namespace.size - len(left_out) <= most:
             positions = np.delete(np.arange(namespace.size), left_out)
         else:
-            positions = _spread(tuple(namespace.shapes.items()), left_out.tobytes())
+            positions = spread_over(namespace, left_out, most)
         return cls(contrasts, positions, namespace.size - len(either), findings)
 
     @functools.cached_property
@@ -171,47 +213,29 @@ class Watched:
         return [*own, len(theirs)]
 
 
-def _named(namespace: Namespace, names: tuple[str, ...]) -> list[Parameter]:
+class _Siblings(Watched):
+    """All of a summary's quantities, as the one in focus sees them."""
+
+    def __init__(self, labels: tuple[str, ...], row: int) -> None:
+        self._labels, self.findings, self.untested = labels, None, len(labels) - 1
+        self.positions = np.full(len(labels), -1)  # they need not be parameters
+        self.is_untested = np.arange(len(labels)) != row
+
+    def label(self, row: int) -> str:
+        return self._labels[row]
+
+
+def _named(namespace: Namespace, names: tuple[str, ...], most: int) -> list[Parameter]:
     try:
         parameters = list(dict.fromkeys(p for name in names for p in namespace.elements(name)))
     except ValueError as error:
         raise ValueError(f"cannot watch that: {error}") from None
-    if len(parameters) > MOST_WATCHED:
+    if len(parameters) > most:
         raise ValueError(
-            f"watch names {len(parameters):,} parameters, and the limit is {MOST_WATCHED:,}; "
+            f"watch names {len(parameters):,} parameters, and the limit is {most:,}; "
             'name fewer, or use watch="all", which takes some from every variable'
         )
     return parameters
-
-
-@functools.lru_cache(maxsize=1)  # the members of a group ask in turn
-def _spread(variables: tuple[tuple[str, Shape], ...], left_out: bytes) -> Integers:
-    """Take small variables whole, and share what room is left evenly among the large ones."""
-    families: dict[str, list[range]] = {}
-    start = 0
-    for variable, shape in variables:
-        span = range(start, start := start + math.prod(shape))
-        families.setdefault(_STEM.sub("", variable), []).append(span)
-    excluded = set(np.frombuffer(left_out, np.int64).tolist())
-    candidates = [
-        [
-            p
-            for span in spans
-            for p in _evenly(span, MOST_WATCHED + len(excluded))
-            if p not in excluded
-        ]
-        for spans in families.values()
-    ]
-    chosen: list[int] = []
-    for done, positions in enumerate(sorted(candidates, key=len)):
-        chosen += _evenly(positions, -(-(MOST_WATCHED - len(chosen)) // (len(candidates) - done)))
-    return np.array(sorted(chosen), dtype=np.int64)
-
-
-def _evenly(items: Sequence[int], most: int) -> Sequence[int]:
-    if len(items) <= most:
-        return items
-    return [items[place * len(items) // most] for place in range(most)]
 
 
 class SharedFindings:
@@ -247,7 +271,8 @@ class Controlled(NamedTuple):
         namespace, obstacle = contrasts.namespace, _obstacle(contrasts, options)
         is_served = options.control_variates and not obstacle
         read = list(map(namespace.at, range(namespace.size * is_served)))
-        weights = np.array([[row.get(p, 0.0) for p in read] for row in contrasts.weights])
+        rows = contrasts.weights if is_served else ()
+        weights = np.array([[row.get(p, 0.0) for p in read] for row in rows])
         return cls(Picker(namespace, read), Picker(namespace, read), weights, obstacle)
 
     @property

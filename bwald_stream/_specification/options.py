@@ -72,6 +72,14 @@ class Options:
             _switch("control_variates", control_variates),
         )
 
+    @classmethod
+    def of_summary(cls, alpha: object, burn_in: object) -> Options:
+        """Watch nothing besides the quantities, and leave the rest as for a plain test."""
+        fixed = {"nse": "adaptive", "lags": 0, "watch": "tested", "alternative": "two-sided"}
+        return cls.checked(
+            alpha=alpha, burn_in=burn_in, robust=False, control_variates=False, **fixed
+        )
+
     @property
     def fixed_burn_in(self) -> int:
         return 0 if self.burn_in == "auto" else self.burn_in

@@ -108,7 +108,7 @@ class Halves(NamedTuple):
         return np.asarray(between / within * halves / max(halves - 1, 1) * (1 - halves / count))
 
 
-def split_rhat(spread: Floats, length: float) -> Floats:
+def split_rhat(spread: Floats, length: Floats | float) -> Floats:
     """Return R-hat = sqrt(1 - 1/n + B / V), for halves of n draws and their `Halves.spread`."""
     return np.asarray(np.sqrt(1 - 1 / length + spread))
 

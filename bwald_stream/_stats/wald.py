@@ -51,11 +51,18 @@ def fit(cells: Floats, null_values: Floats) -> Fit:
     mean, inverse_sd, gradient, relation = np.zeros(df), np.zeros(df), np.zeros(df), np.zeros(df)
     cov, precision, whitener = np.zeros((df, df)), np.zeros((df, df)), np.zeros((df, df))
     count = _pool(cells, mean, cov, np.zeros(cells.shape[1]), np.empty((df + 1, len(cells))))
-    _scale(mean, cov, null_values, inverse_sd)
+    _scale(mean, cov.diagonal().copy(), null_values, inverse_sd)
     rank = _whiten(mean + null_values, cov, inverse_sd, whitener, relation)
     wald = _solve(whitener, mean, precision, gradient)
     solved = inverse_sd, precision, gradient, relation
     return Fit(float(count), mean, cov, *solved, float(wald), rank == df)
+
+
+def inverse_sds(mean: Floats, variance: Floats) -> Floats:
+    """Return zero for what varies too little to tell from rounding, or to square."""
+    inverse = np.zeros(len(mean))
+    _scale(mean, variance, np.zeros(len(mean)), inverse)
+    return inverse
 
 
 @kernel(reorder_sums=True)
@@ -90,11 +97,11 @@ def _pool(cells: Floats, mean: Floats, cov: Floats, totals: Floats, gaps: Floats
 
 
 @kernel()
-def _scale(mean: Floats, cov: Floats, null_values: Floats, inverse_sd: Floats) -> None:
+def _scale(mean: Floats, variance: Floats, null_values: Floats, inverse_sd: Floats) -> None:
     for i in range(len(mean)):
-        sd = np.sqrt(cov[i, i])
+        sd = np.sqrt(variance[i])
         rounding = _RESOLUTION * (abs(mean[i]) + abs(null_values[i]))
-        if cov[i, i] >= _SMALLEST_VARIANCE and sd > rounding:
+        if variance[i] >= _SMALLEST_VARIANCE and sd > rounding:
             inverse_sd[i] = 1 / sd
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from bwald_stream._accumulators.base import Arrays
 from bwald_stream._hypothesis.hypothesis import from_record
+from bwald_stream._hypothesis.quantities import Quantities
 from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.jit import Floats
 
@@ -92,7 +93,11 @@ def restore(
         raise damaged(path, error) from error
     sources = list(map(_source, _FUNCTIONS, saved, given))
     try:
-        null = from_record(record, hypothesis)
+        null = (
+            Quantities(record["parameters"])
+            if is_summary(header)
+            else from_record(record, hypothesis)
+        )
     except LookupError as error:
         raise damaged(path, error) from error
     try:
@@ -111,6 +116,11 @@ def _source(option: str, saved: object, given: object) -> object:
     elif given is not None and saved not in (given, [given]):
         raise ValueError(f"the checkpoint was made with {option}={saved!r}")
     return given or saved
+
+
+def is_summary(header: Header) -> bool:
+    record = header.get("hypothesis")
+    return isinstance(record, dict) and record.get("kind") == "quantities"
 
 
 def _rename(temporary: Path, target: Path) -> None:
@@ -193,7 +203,9 @@ def restore_group(
     """Rebuild each member's state, with the functions that the user has passed again."""
     header, arrays = read(path)
     if "tests" not in header:
-        raise ValueError(f"{path} holds a single stream; open it with WaldStream.load")
+        raise ValueError(
+            f"{path} holds a single stream; open it with WaldStream.load or SummaryStream.load"
+        )
     try:
         headers = {test["label"]: dict(test["header"]) for test in header["tests"]}
         if not headers or len(headers) < len(header["tests"]):

@@ -21,7 +21,6 @@ from bwald_stream._draws.containers import fed_chunks
 from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
-from bwald_stream._results.result import WaldResult
 from bwald_stream._specification.likelihood import Choice
 from bwald_stream._stats.control_series import LogDensity
 
@@ -33,7 +32,7 @@ Outcome_co = TypeVar("Outcome_co", covariant=True)
 
 
 class BaseStream(ABC, Generic[Outcome_co]):
-    """A `WaldStream`, whose result is a `WaldResult`, or a `WaldGroup`, with a dict of them."""
+    """A `WaldStream` or a `SummaryStream`, with one result, or a `WaldGroup`, with a dict."""
 
     @abstractmethod
     def update(
@@ -106,7 +105,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
 
     @property
     @abstractmethod
-    def _members(self) -> Sequence[BaseStream[WaldResult]]:
+    def _members(self) -> Sequence[BaseStream[Any]]:
         """The single tests."""
 
     @property
@@ -318,7 +317,10 @@ class BaseStream(ABC, Generic[Outcome_co]):
 
 def check_stream(stream: object) -> None:
     if not isinstance(stream, BaseStream):
-        raise TypeError(f"stream must be a WaldStream or a WaldGroup, not {type(stream).__name__}")
+        raise TypeError(
+            "stream must be a WaldStream, a SummaryStream or a WaldGroup, "
+            f"not {type(stream).__name__}"
+        )
 
 
 def keep_findings(stream: BaseStream[Any], findings: Findings) -> None:

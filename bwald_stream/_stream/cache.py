@@ -58,6 +58,7 @@ class Cache:
         if (
             is_long
             and binding.needs_only_blocks
+            and not binding.is_ranked
             and (run := self._of_tables(chains, tables, binding, depth))
         ):
             return run
@@ -67,9 +68,10 @@ class Cache:
         return run and self._deepened(run, depth)
 
     def sample(self, analysis: Analysis) -> Sample:
-        if self._sample is None or self._sample.key != Sample.key_of(analysis.window):
-            self._sample = Sample(analysis.window, analysis.binding)
-        return self._sample
+        key, sample = (Sample.key_of(analysis.window), analysis.binding.row), self._sample
+        if sample is None or (sample.key, sample.binding.row) != key:
+            self._sample = sample = Sample(analysis.window, analysis.binding)
+        return sample
 
     def _deepened(self, run: Diagnosis, depth: Depth) -> Diagnosis:
         if depth is Depth.MOMENTS:

@@ -22,7 +22,8 @@ from bwald_stream._diagnostics.problems import Problem
 from bwald_stream._draws.chunk import chain_name
 from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import Hypothesis
-from bwald_stream._specification.binding import MOST_WATCHED, Binding, Watched
+from bwald_stream._hypothesis.quantities import MOST_SUMMARISED, SummaryContrasts
+from bwald_stream._specification.binding import Binding, Watched
 from bwald_stream._specification.likelihood import Likelihood
 from bwald_stream._specification.options import Options
 from bwald_stream._stats.control_variates import Reference
@@ -54,6 +55,7 @@ def pack(state: State) -> tuple[Header, Arrays]:
         arrays["clusters"] = likelihood.clusters.astype(np.float64)
     namespace = binding.contrasts.namespace if binding else state.names
     source, effects = likelihood and likelihood.source, likelihood and likelihood.effects
+    summarised = binding and binding.summarised
     header = {
         "magic": MAGIC,
         "format": FORMAT,
@@ -65,6 +67,10 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "levels": {} if namespace is None else namespace.levels,
         "df": binding and len(binding.contrasts.labels),
         "watched": binding and binding.watched.positions.tolist(),
+        "is_ranked": state.is_ranked,
+        "chosen": [summarised.chosen, summarised.unreadable]
+        if summarised and summarised.chosen
+        else None,
         "log_likelihood": {"kind": "function"} if callable(source) else source,
         "random_effects": effects and (effects.names or {"kind": "function"}),
         "cluster_labels": effects.labels if effects else [],
@@ -98,7 +104,8 @@ def unpack(
         is_needed=options.robust,
         labels=header["cluster_labels"],
     )
-    state = State(hypothesis, options, likelihood, rule)
+    state = State(hypothesis, options, likelihood, None, is_ranked=bool(header["is_ranked"]))
+    state.set_rule(rule)
     if header["source"] is not None:
         namespace = _namespace(header)
         state.names = namespace if namespace.source == "names" else None
@@ -137,12 +144,16 @@ def _namespace(header: Header) -> Namespace:
 
 
 def _binding(header: Header, namespace: Namespace, state: State) -> Binding:
-    contrasts = state.hypothesis._restore(namespace, whole_number("df", header["df"]))
+    contrasts = (
+        SummaryContrasts.at(namespace, *header["chosen"])
+        if header["chosen"]
+        else state.hypothesis._restore(namespace, whole_number("df", header["df"]))
+    )
     if len(contrasts.labels) != header["df"]:
         raise ValueError("its hypothesis does not have the saved number of restrictions")
-    binding = Binding.checked(contrasts, state.options, state.likelihood)
+    binding = state.bind(contrasts)
     if header["watched"] is not None:  # a later release might choose others
-        positions = np.array(header["watched"][:MOST_WATCHED], dtype=np.int64)
+        positions = np.array(header["watched"][:MOST_SUMMARISED], dtype=np.int64)
         if positions.ndim != 1 or ((positions < 0) | (positions >= namespace.size)).any():
             raise ValueError("it watches parameters that a draw does not have")
         binding = binding._replace(watched=Watched(contrasts, positions, binding.watched.untested))
@@ -234,8 +245,8 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         for name, (values, capacity) in samples.items():
             moved[f"{number}/{name}/values"] = values
             moved[f"{number}/{name}/stride"] = np.array(stride_after(saved["steps"], capacity))
-    added = {"format": 3, "column_roles": {}, "input_advice": []}
-    return header | added | {"random_effects": None, "cluster_labels": []}, moved
+    added = {"format": 3, "column_roles": {}, "input_advice": [], "is_ranked": False}
+    return header | added | {"chosen": None, "random_effects": None, "cluster_labels": []}, moved
 
 
 _MIGRATIONS = (_from_format_1, _from_format_2)

@@ -18,7 +18,7 @@ from .archive import restore_group, write_group
 from .base import BaseStream
 from .fast_path import stage_draw, stage_walkers
 from .state import State
-from .stream import WaldStream
+from .stream import SummaryStream, WaldStream
 
 
 class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
@@ -40,6 +40,11 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
         if not streams:
             raise ValueError("a WaldGroup needs at least one stream")
         for label, stream in streams.items():
+            if isinstance(stream, SummaryStream):
+                raise TypeError(
+                    f"{label!r} is a SummaryStream, and a group holds tests; to wait for every "
+                    "parameter, give one of them stop=... & Converged()"
+                )
             if not isinstance(stream, WaldStream):
                 raise TypeError(f"{label!r} must be a WaldStream, not {type(stream).__name__}")
         if len(set(streams.values())) < len(streams):

@@ -16,15 +16,15 @@ from bwald_stream._accumulators.chain import Chain, Summary
 from bwald_stream._accumulators.thinned import ControlSample
 from bwald_stream._accumulators.welford import BlockTable
 from bwald_stream._diagnostics.problems import Diagnosis, Problem
-from bwald_stream._diagnostics.review import glance
+from bwald_stream._diagnostics.review import glances
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.contrasts import Contrasts
 from bwald_stream._hypothesis.hypothesis import Hypothesis
-from bwald_stream._specification.binding import Binding, SharedFindings, Watched
+from bwald_stream._hypothesis.quantities import Quantities
+from bwald_stream._specification.binding import Binding, SharedFindings
 from bwald_stream._specification.likelihood import Likelihood, stride_for
 from bwald_stream._specification.options import Options
-from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.control_series import LogDensity
 from bwald_stream._stats.control_variates import Reference, as_tested, probed
 from bwald_stream._support import thresholds
@@ -69,6 +69,10 @@ class State:
         The steps between calls of a log-likelihood function.
     wants_probes : bool
         Whether the last check found that control variates should `probe` the log density.
+    is_ranked : bool
+        Whether it keeps what `Converged` needs. Once it does, it always will.
+    history : tuple
+        At each check, the draws fed, and then T and its NSE, or a summary's ESS and R-hat.
     cache, findings
         Caches, on which no result depends: its own, and its group's.
     """
@@ -90,9 +94,14 @@ class State:
     passed: bool = False
     likelihood_stride: int = 1
     wants_probes: bool = False
+    is_ranked: bool = False
     history: tuple[tuple[int, float, float], ...] = ()
     cache: Cache = field(default_factory=Cache)
     findings: SharedFindings | None = None
+
+    @property
+    def is_summary(self) -> bool:
+        return isinstance(self.hypothesis, Quantities)
 
     @property
     def description(self) -> str:
@@ -100,12 +109,14 @@ class State:
 
     def bind(self, contrasts: Contrasts) -> Binding:
         """Check the options against the resolved hypothesis. This changes nothing."""
-        return Binding.checked(contrasts, self.options, self.likelihood, self.findings)
+        return Binding.checked(
+            contrasts, self.options, self.likelihood, self.findings, is_ranked=self.is_ranked
+        )
 
     def adopt(self, binding: Binding | None) -> None:
         self.binding, self.program, self.cache = binding, _FITS_NO_DRAW, Cache()
         route, self.route = self.route, None
-        if binding is None or not binding.is_plain:
+        if binding is None or not binding.has_fast_path:
             return
         self.route = route if route and route.binding is binding else ContrastRoute(binding)
         contrasts = binding.contrasts
@@ -120,9 +131,21 @@ class State:
         if self.chains:
             binding.watched.findings = findings
         else:
-            terms = binding.terms.positions
-            watched = Watched.choose(binding.contrasts, self.options.watch, terms, findings)
-            self.adopt(binding._replace(watched=watched))
+            self.adopt(self.bind(binding.contrasts))
+
+    def set_rule(self, rule: StopRule | None) -> None:
+        """Take a new rule. In mid-run, `Converged` sees only what was watched so far."""
+        if rule is not None and rule._needs_a_test and self.is_summary:
+            raise TypeError(f"{rule!r} needs a hypothesis; a summary stops by Converged()")
+        is_needed = self.is_summary or (rule is not None and rule._convergence() is not None)
+        if is_needed and not self.is_ranked:
+            self.is_ranked = True
+            if (binding := self.binding) is not None:
+                ranked = binding._replace(is_ranked=True)
+                self.adopt(ranked if self.chains else self.bind(binding.contrasts))
+                for chain in self.chains.values():
+                    chain.rank(ranked.design(chain.walkers))
+        self.rule = rule
 
     def rename(self, names: Namespace | None) -> None:
         if self.chains:
@@ -187,10 +210,13 @@ class State:
             self.reference = self.reference or other.reference
         self.input_advice = tuple(dict.fromkeys(self.input_advice + other.input_advice))
         rows = binding.watched.rows_in(theirs.watched)
+        is_alike = rows == list(range(len(theirs.watched.positions) + 1))
         free = itertools.filterfalse(self.chains.__contains__, itertools.count())
         for name, chain in other.ordered_chains().items():
             own = next(n for n in free if n not in other.chains) if name in self.chains else name
             chain.parameters.rearrange(rows)
+            if binding.is_ranked or theirs.is_ranked:
+                chain.rank(binding.design(chain.walkers), has_same_parameters=is_alike)
             if not binding.controls.size:
                 chain.accumulators.pop(ControlSample, None)
             self.add_chain(own, chain)
@@ -220,23 +246,19 @@ class State:
                 self.check()
 
     def check(self) -> None:
-        """Apply the rule, note T in the history, and schedule the next check."""
-        analysis, run = self._glance(), None
-        if analysis is None or may_be_met(self.rule, analysis):
-            run = self.diagnose(Depth.MOMENTS)
-            analysis = run and run.analysis
-        # The costlier checks are made only if the rule is met but for them.
-        self.passed = is_met(self.rule, run) and is_met(self.rule, self.diagnose(Depth.OBSTACLES))
+        """Apply the rule, note the progress in the history, and schedule the next check."""
+        run, self.passed = self._judge()
         seen = self.count_fed()
-        if analysis is not None:
+        if run is not None:
+            analysis = run.analysis
             if not (self.history and self.history[-1][0] >= seen):
                 past = self.history[::2] if len(self.history) >= _LONGEST_HISTORY else self.history
-                self.history = (*past, (seen, analysis.df + analysis.wald, analysis.error.nse))
+                self.history = (*past, (seen, *_progress(run)))
             if self.likelihood is not None and math.isfinite(analysis.ess):
                 self.likelihood_stride = stride_for(analysis.n_draws / analysis.ess)
-        if run is not None and run.analysis.binding.controls.size:
-            is_due = self.reference is None or self.reference.is_stale(run.analysis.window.steps)
-            self.wants_probes = is_due and run.is_sound
+            if analysis.binding.controls.size:
+                is_due = self.reference is None or self.reference.is_stale(analysis.window.steps)
+                self.wants_probes = is_due and run.is_sound
 
         # Ending on a whole round lets a loop over chains stop with all of equal length.
         lanes = sum(chain.walkers for chain in self.chains.values()) or 1
@@ -250,12 +272,17 @@ class State:
             return None
         return self.cache.read(self.ordered_chains(), self.binding, self.reference, depth)
 
-    def _glance(self) -> Analysis | None:
-        """Return T and a lower limit for its errors at little cost, unless they need more."""
-        if self.binding is None or not self.binding.needs_only_blocks:
-            return None
-        chains = self.ordered_chains().items()
-        return glance({name: Summary.of_all(c, [BlockTable]) for name, c in chains}, self.binding)
+    def _judge(self) -> tuple[Diagnosis | None, bool]:
+        """Look ever closer, for as long as the rule may be met. Tell at last whether it is."""
+        if self.binding is not None and self.binding.needs_only_blocks:
+            chains = {n: Summary.of_all(c, [BlockTable]) for n, c in self.ordered_chains().items()}
+            for glance, slack in glances(chains, self.binding):
+                if not may_be_met(self.rule, glance, slack):
+                    return glance, False
+        run = self.diagnose(Depth.OBSTACLES if self.is_summary else Depth.MOMENTS)
+        if self.is_summary or not is_met(self.rule, run):
+            return run, is_met(self.rule, run)
+        return run, is_met(self.rule, self.diagnose(Depth.OBSTACLES))
 
     def _check_mergeable(self, other: State) -> None:
         lags = ("lags",) * (self.options.nse != "adaptive")
@@ -280,10 +307,18 @@ class State:
             if self.names and other.names and self.names.names != other.names.names:
                 raise ValueError("cannot merge streams whose parameters have different names")
         if not is_same:
+            kind, what = ("summary", "") if self.is_summary else ("test", "hypotheses or their ")
             raise ValueError(
-                f"cannot merge a test of '{other.description}' into one of '{self.description}': "
-                "the hypotheses or their parameters differ"
+                f"cannot merge a {kind} of '{other.description}' into one of '{self.description}': "
+                f"the {what}parameters differ"
             )
+
+
+def _progress(run: Diagnosis) -> tuple[float, float]:
+    analysis, found = run.analysis, run.convergence
+    if not analysis.binding.summarised:
+        return analysis.df + analysis.wald, analysis.error.nse
+    return (found.least_ess, found.greatest_rhat) if found else (math.nan, math.nan)
 
 
 def probe(states: Sequence[State], log_density: LogDensity) -> None:

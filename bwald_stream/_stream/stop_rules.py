@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from bwald_stream._diagnostics.problems import Diagnosis
-from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.convergence import Convergence
 from bwald_stream._support import thresholds
 from bwald_stream._support.arguments import positive_number
 
 
 class StopRule(ABC):
-    """The type of `Tolerance`, `Decision` and their combinations. Not for subclassing.
+    """The type of `Tolerance`, `Decision`, `Converged` and their combinations. Not for subclassing.
 
     ``a | b`` stops when either rule is met, and ``a & b`` when both are. No rule fires
     while the result has a problem, advice aside. See "Stop rules" in docs/reference.md.
@@ -35,11 +35,11 @@ class StopRule(ABC):
         )
 
     @abstractmethod
-    def _growth(self, analysis: Analysis) -> float:
+    def _growth(self, run: Diagnosis) -> float:
         """Estimate the factor by which the run must grow. Below 1, the rule is met."""
 
     @abstractmethod
-    def _reason(self, analysis: Analysis) -> str:
+    def _reason(self, run: Diagnosis) -> str:
         """Say why a rule that is met stopped the run."""
 
     @abstractmethod
@@ -49,6 +49,18 @@ class StopRule(ABC):
     def _tolerance(self, statistic: float) -> float | None:
         """Return the NSE that the rule aims at, if it has one."""
         return None
+
+    def _convergence(self) -> Converged | None:
+        """Return the ESS and the R-hat that the rule aims at, if it has any."""
+        return None
+
+    @property
+    def _needs_a_test(self) -> bool:
+        return True
+
+    def _awaited(self, run: Diagnosis) -> str:
+        """Name the parameter that holds the rule back, if one does."""
+        return ""
 
 
 @dataclass(frozen=True)
@@ -78,13 +90,14 @@ class Tolerance(StopRule):
     def _tolerance(self, statistic: float) -> float:
         return max(self.nse or 0.0, (self.relative or 0.0) * statistic)
 
-    def _growth(self, analysis: Analysis) -> float:
+    def _growth(self, run: Diagnosis) -> float:
+        analysis = run.analysis
         error = max(analysis.error.nse, analysis.error.least)
         ratio = error / self._tolerance(analysis.df + analysis.wald)
         return ratio * ratio
 
-    def _reason(self, analysis: Analysis) -> str:
-        if self.relative is None or (self.nse is not None and analysis.error.nse < self.nse):
+    def _reason(self, run: Diagnosis) -> str:
+        if self.relative is None or (self.nse is not None and run.analysis.error.nse < self.nse):
             return f"NSE below {self.nse:g}"
         return f"NSE below {100 * self.relative:g}% of T"
 
@@ -124,7 +137,8 @@ class Decision(StopRule):
     def __post_init__(self) -> None:
         object.__setattr__(self, "risk", positive_number("risk", self.risk, below=0.5))
 
-    def _growth(self, analysis: Analysis) -> float:
+    def _growth(self, run: Diagnosis) -> float:
+        analysis = run.analysis
         critical = math.sqrt(analysis.binding.critical_wald)
         # The bias of T must not count toward either verdict.
         low = math.sqrt(max(analysis.wald - analysis.error.upward_bias, 0.0))
@@ -136,11 +150,75 @@ class Decision(StopRule):
         squared_boundary = (1 + 1 / looks) * (math.log1p(looks) - 2 * math.log(self.risk))
         return squared_boundary * (analysis.error.of_root / distance) ** 2
 
-    def _reason(self, analysis: Analysis) -> str:
+    def _reason(self, run: Diagnosis) -> str:
         return f"verdict settled, at a risk of {100 * self.risk:g}%"
 
     def _record(self) -> dict[str, Any]:
         return {"kind": "decision", "risk": self.risk}
+
+
+@dataclass(frozen=True)
+class Converged(StopRule):
+    """Stop once every watched parameter has enough effective draws, and a low R-hat.
+
+    It serves a `SummaryStream`, and a `WaldStream` too, as in ``Tolerance(0.1) & Converged()``.
+    Constants are left aside. See docs/summaries.md.
+
+    Parameters
+    ----------
+    ess : float, default 400
+        The least bulk ESS and tail ESS, over all chains together.
+    rhat : float, default 1.01
+        The bound for the rank-normalised split R-hat.
+
+    References
+    ----------
+    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), "Rank-normalization, folding, and
+    localization: an improved R-hat for assessing convergence of MCMC", arXiv:1903.08008.
+    """
+
+    ess: float = 400
+    rhat: float = 1.01
+
+    def __post_init__(self) -> None:
+        ess = positive_number("ess", self.ess)
+        object.__setattr__(self, "ess", int(ess) if ess.is_integer() else ess)
+        object.__setattr__(self, "rhat", positive_number("rhat", self.rhat))
+        if self.rhat <= 1:
+            raise ValueError(f"rhat must be above 1, such as 1.01, not {self.rhat:g}")
+
+    def _growth(self, run: Diagnosis) -> float:
+        if (found := run.convergence) is None:  # it is measured before any stop
+            return 0.0
+        return max(self._shortfalls(found))
+
+    def _shortfalls(self, found: Convergence) -> tuple[float, float]:
+        """Both 1 / ESS and R-hat² - 1 fall as one over the length of the run."""
+        return self.ess / found.least_ess, (found.greatest_rhat**2 - 1) / (self.rhat**2 - 1)
+
+    def _reason(self, run: Diagnosis) -> str:
+        assert run.convergence is not None
+        return f"ESS above {self.ess:,} and R-hat below {self.rhat:g}, for {run.convergence.scope}"
+
+    def _awaited(self, run: Diagnosis) -> str:
+        if (found := run.convergence) is None or self._growth(run) < 1:
+            return ""
+        of_ess, of_rhat = self._shortfalls(found)
+        if of_ess >= min(of_rhat, 1):
+            label, kind = found.slowest()
+            return f"{label!r}, with a {kind} ESS of {int(found.least_ess):,} of {self.ess:,}"
+        rhat = min(found.greatest_rhat, 99)
+        return f"{found.least_mixed()!r}, with an R-hat of {rhat:.3f}, above {self.rhat:g}"
+
+    def _convergence(self) -> Converged:
+        return self
+
+    @property
+    def _needs_a_test(self) -> bool:
+        return False
+
+    def _record(self) -> dict[str, Any]:
+        return {"kind": "converged", "ess": self.ess, "rhat": self.rhat}
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,37 +230,54 @@ class _Combined(StopRule):
     def __repr__(self) -> str:
         return f"({self.first!r} {self.operator} {self.second!r})"
 
-    def _growth(self, analysis: Analysis) -> float:
+    def _growth(self, run: Diagnosis) -> float:
         pick = min if self.operator == "|" else max
-        return pick(self.first._growth(analysis), self.second._growth(analysis))
+        return pick(self.first._growth(run), self.second._growth(run))
 
-    def _reason(self, analysis: Analysis) -> str:
-        met = [rule for rule in (self.first, self.second) if rule._growth(analysis) < 1]
-        return " and ".join(rule._reason(analysis) for rule in met)
+    def _reason(self, run: Diagnosis) -> str:
+        met = [rule for rule in (self.first, self.second) if rule._growth(run) < 1]
+        return " and ".join(rule._reason(run) for rule in met)
 
     def _tolerance(self, statistic: float) -> float | None:
         aims = [rule._tolerance(statistic) for rule in (self.first, self.second)]
         pick = max if self.operator == "|" else min
         return pick((aim for aim in aims if aim is not None), default=None)
 
+    def _convergence(self) -> Converged | None:
+        aims = (a for a in (self.first._convergence(), self.second._convergence()) if a is not None)
+        pick = min if self.operator == "|" else max
+        return pick(aims, key=lambda aim: (aim.ess, -aim.rhat), default=None)
+
+    @property
+    def _needs_a_test(self) -> bool:
+        return self.first._needs_a_test or self.second._needs_a_test
+
+    def _awaited(self, run: Diagnosis) -> str:
+        return self.first._awaited(run) or self.second._awaited(run)
+
     def _record(self) -> dict[str, Any]:
         return {"kind": self.operator, "rules": [self.first._record(), self.second._record()]}
 
 
 def is_met(rule: StopRule | None, run: Diagnosis | None) -> bool:
-    return rule is not None and run is not None and run.is_sound and rule._growth(run.analysis) < 1
+    return rule is not None and run is not None and run.is_sound and rule._growth(run) < 1
 
 
-def may_be_met(rule: StopRule | None, glance: Analysis) -> bool:
-    """Tell whether a full analysis could meet the rule. Its errors are no smaller."""
-    is_long_enough = glance.ess >= thresholds.ESS_FOR_MEAN
-    return rule is not None and is_long_enough and rule._growth(glance) < thresholds.NEARLY_MET
+def may_be_met(rule: StopRule | None, glance: Diagnosis, slack: float) -> bool:
+    """Tell whether a full diagnosis could meet the rule. Its errors are no smaller."""
+    if glance.analysis.binding.summarised:
+        is_long_enough = not glance.growth > slack
+    else:
+        is_long_enough = glance.analysis.ess >= thresholds.ESS_FOR_MEAN
+    return rule is not None and is_long_enough and rule._growth(glance) < slack
 
 
 def as_rule(rule: object) -> StopRule | None:
     if rule is None or isinstance(rule, StopRule):
         return rule
-    raise TypeError(f"stop must be a rule such as Tolerance(0.05) or Decision(), not {rule!r}")
+    raise TypeError(
+        f"stop must be a rule such as Tolerance(0.05), Decision() or Converged(), not {rule!r}"
+    )
 
 
 def rule_from_record(record: Mapping[str, Any]) -> StopRule:
@@ -190,4 +285,6 @@ def rule_from_record(record: Mapping[str, Any]) -> StopRule:
         return Tolerance(record["nse"], record["relative"])
     if record["kind"] == "decision":
         return Decision(record["risk"])
+    if record["kind"] == "converged":
+        return Converged(record["ess"], record["rhat"])
     return _Combined(record["kind"], *map(rule_from_record, record["rules"]))

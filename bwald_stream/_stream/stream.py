@@ -1,42 +1,36 @@
-"""The streaming test."""
+"""The streaming test, and the streaming summary."""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
 import os
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from bwald_stream._accumulators.base import Arrays
-from bwald_stream._draws.chunk import ChainName, Chunk, Layout
-from bwald_stream._draws.names import Namespace
-from bwald_stream._hypothesis.hypothesis import Hypothesis, as_hypothesis, from_record
+from bwald_stream._hypothesis.hypothesis import Hypothesis, as_hypothesis
+from bwald_stream._hypothesis.quantities import Quantities
 from bwald_stream._results.plots import plot_run
 from bwald_stream._results.result import WaldResult
+from bwald_stream._results.summary import SummaryResult, plot_summary_run
 from bwald_stream._specification.likelihood import Likelihood
 from bwald_stream._specification.options import Options
 
 from . import archive
-from .base import BaseStream
 from .cache import Depth
-from .checkpoint import Header, migrated, pack, unpack
-from .fast_path import stage_draw, stage_walkers
-from .ingest import feed
-from .report import report
+from .report import report, summarise
+from .single import Stream
 from .state import State
-from .stop_rules import StopRule, as_rule, is_met
+from .stop_rules import StopRule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _HISTORY = np.dtype([("draws", np.int64), ("statistic", np.float64), ("nse", np.float64)])
+_SUMMARY_HISTORY = np.dtype([("draws", np.int64), ("ess", np.float64), ("rhat", np.float64)])
 
 
-class WaldStream(BaseStream[WaldResult]):
+class WaldStream(Stream[WaldResult]):
     """A Bayesian Wald test that takes posterior draws as they come, in fixed memory.
 
     One thread may feed a stream while others read it. Input that is refused leaves the
@@ -127,74 +121,8 @@ class WaldStream(BaseStream[WaldResult]):
         likelihood = Likelihood.checked(
             log_likelihood, clusters, random_effects, is_needed=options.robust
         )
-        self._adopt(State(as_hypothesis(hypothesis), options, likelihood, as_rule(stop)))
-        self.names = names
-
-    def update(
-        self, draw: Any, chain: ChainName = 0, *, stats: Mapping[str, Any] | None = None
-    ) -> bool:
-        """Take one draw. Calling the stream does the same, so it serves as a callback.
-
-        Parameters
-        ----------
-        draw : array_like, float or mapping
-            The parameters, in order, or a mapping from names to numbers or arrays.
-        chain : int or str, default 0
-            Which independent chain the draw belongs to.
-        stats : mapping, optional
-            What the sampler knows about the draw, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
-
-        Returns
-        -------
-        bool
-            Whether the stop rule was met at the latest check.
-        """
-        state = self._state
-        target = stage_draw(state, draw, chain, stats, None)
-        if target is None:
-            return self._feed(Chunk(draw, Layout.DRAW, chain, stats))
-        if (steps := target.steps + 1) % target.batch:
-            target.steps = steps
-        else:
-            with self._lock:
-                target.count_staged()
-        state.until_check -= 1
-        return state.passed
-
-    __call__ = update
-
-    def update_ensemble(
-        self, walkers: Any, chain: ChainName = 0, *, stats: Mapping[str, Any] | None = None
-    ) -> bool:
-        """Take one step of an ensemble, whose walkers depend on each other.
-
-        Parameters
-        ----------
-        walkers : array_like, shape (walkers, parameters), or mapping
-            In a mapping, each value's first axis counts walkers.
-        chain : int or str, default 0
-            Which independent ensemble the step belongs to.
-        stats : mapping, optional
-            What the sampler knows about each walker, under ArviZ's names: ``"diverging"``, the
-            log density ``"lp"``, and ``"log_likelihood"``. Unequal weights are refused.
-
-        Returns
-        -------
-        bool
-            Whether the stop rule was met at the latest check.
-        """
-        state = self._state
-        target = stage_walkers(state, walkers, chain, stats, None)
-        if target is None:
-            return self._feed(Chunk(walkers, Layout.WALKERS, chain, stats))
-        if (steps := target.steps + 1) % target.batch:
-            target.steps = steps
-        else:
-            with self._lock:
-                target.count_staged()
-        state.until_check -= target.walkers
-        return state.passed
+        self._adopt(State(as_hypothesis(hypothesis), options, likelihood, None))
+        self.stop, self.names = stop, names
 
     def result(self) -> WaldResult:
         """Test the hypothesis on every draw so far. Reading changes nothing.
@@ -206,42 +134,6 @@ class WaldStream(BaseStream[WaldResult]):
         """
         with self._lock:
             return report(self._state)
-
-    @property
-    def done(self) -> bool:
-        """Whether the stop rule was met at the latest check, and still is.
-
-        Checks come at every 10% of growth. Draws fed after a stop can undo it, for
-        instance when a new chain disagrees with the others.
-        """
-        if not self._state.passed:
-            return False
-        with self._lock:
-            return is_met(self._state.rule, self._state.diagnose(Depth.OBSTACLES))
-
-    @property
-    def stop(self) -> StopRule | None:
-        """The stop rule. A new one is checked at once, so a tighter one resumes the run."""
-        return self._state.rule
-
-    @stop.setter
-    def stop(self, rule: StopRule | None) -> None:
-        with self._lock:
-            self._state.rule = as_rule(rule)
-            if self._state.chains:
-                self._state.check()
-
-    @property
-    def names(self) -> tuple[str, ...] | None:
-        """The parameters' names, if given. They can be set until the first draw."""
-        names = self._state.names
-        return None if names is None else names.names
-
-    @names.setter
-    def names(self, names: Iterable[str] | None) -> None:
-        namespace = None if names is None else Namespace.of_names(names)
-        with self._lock:
-            self._state.rename(namespace)
 
     @property
     def history(self) -> np.recarray[Any, Any]:
@@ -256,38 +148,6 @@ class WaldStream(BaseStream[WaldResult]):
             if run is None or np.isnan(run.analysis.wald):
                 history["statistic"] = history["nse"] = np.nan
         return history.view(np.recarray)
-
-    def merge(self, other: WaldStream) -> None:
-        """Take in copies of another stream's chains, as further independent chains.
-
-        Parameters
-        ----------
-        other : WaldStream
-            It must have the same hypothesis, ``burn_in`` and estimator, and is left
-            unchanged. A chain whose name is taken here gets the least free number.
-        """
-        if not isinstance(other, WaldStream):
-            raise TypeError(f"only a WaldStream can be merged, not {type(other).__name__}")
-        if other is self:
-            raise ValueError("a stream cannot be merged with itself: its draws would count twice")
-        with other._lock:
-            theirs = other._state.snapshot()
-        with self._lock:
-            self._state.merge(theirs)
-            if theirs.chains:
-                self._state.check_after_merge(len(theirs.chains))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint, atomically: a crash leaves the previous file whole.
-
-        See docs/checkpoints.md.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The checkpoint's file.
-        """
-        archive.write(path, *self._packed())
 
     @classmethod
     def load(
@@ -319,7 +179,10 @@ class WaldStream(BaseStream[WaldResult]):
             If the file is damaged, is no checkpoint, or comes from a newer release.
         """
         functions = hypothesis, log_likelihood, random_effects
-        return cls._holding(archive.restore(path, *archive.read(path), *functions))
+        state = archive.restore(path, *archive.read(path), *functions)
+        if state.is_summary:
+            raise ValueError(f"{path} holds a summary; open it with SummaryStream.load")
+        return cls._holding(state)
 
     def plot(self, axes: Iterable[Axes] | None = None) -> tuple[Axes, Axes]:
         """Plot T with its error band against draws, and below it the NSE.
@@ -341,55 +204,112 @@ class WaldStream(BaseStream[WaldResult]):
     def __repr__(self) -> str:
         return f"WaldStream({self._state.description!r}, stop={self.stop!r})"
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        state = self._state
-        return (
-            *self._packed(),
-            state.hypothesis,
-            *(state.likelihood.sources if state.likelihood else ()),
-        )
 
-    def __setstate__(self, packed: tuple[Any, ...]) -> None:
-        header, arrays, hypothesis, *sources = packed
-        header, arrays = migrated(header, arrays)
-        if "reading" in header["hypothesis"]:  # keep the meaning that its sums were made with
-            hypothesis = from_record(header["hypothesis"], hypothesis)
-        self._adopt(unpack(header, arrays, hypothesis, *sources))
+class SummaryStream(Stream[SummaryResult]):
+    """Each parameter's estimate and convergence, from draws as they come, with no hypothesis.
 
-    def _packed(self) -> tuple[Header, Arrays]:
+    It is fed, merged, saved and watched as a `WaldStream` is, and its memory does not grow with
+    the run. See docs/summaries.md.
+
+    Parameters
+    ----------
+    parameters : str or sequence of str, optional
+        Names, patterns or expressions, such as ``"beta, log(sigma)"``. The default is every
+        parameter that is a finite number in the first draw, up to 10,000.
+    names : sequence of str, optional
+        The names of a draw's parameters, in order, as for `WaldStream`.
+    stop : Converged, optional
+        When the run is done. Without a rule it never is.
+    burn_in : int or "auto", default 0
+        How many draws to drop from the start of each chain (steps, for an ensemble).
+        ``"auto"`` drops whatever start differs from the rest of the run.
+    alpha : float, default 0.05
+        The share of the posterior that lies outside each interval.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> stream = SummaryStream(names=["mu", "tau"], stop=Converged(ess=400))
+    >>> while not stream.update(rng.normal([3, 1])):
+    ...     pass
+    >>> [round(estimate.mean) for estimate in stream.result().estimates]
+    [3, 1]
+    """
+
+    def __init__(
+        self,
+        parameters: str | Iterable[str] | None = None,
+        *,
+        names: Iterable[str] | None = None,
+        stop: StopRule | None = None,
+        burn_in: int | Literal["auto"] = 0,
+        alpha: float = 0.05,
+    ) -> None:
+        options = Options.of_summary(alpha, burn_in)
+        self._adopt(State(Quantities(parameters), options, None, None))
+        self.stop, self.names = stop, names
+
+    def result(self) -> SummaryResult:
+        """Summarise every draw so far. Reading changes nothing.
+
+        Returns
+        -------
+        SummaryResult
+        """
         with self._lock:
-            return pack(self._state)
+            return summarise(self._state)
 
-    def _take(self, chunks: Sequence[Chunk]) -> bool:
-        with self._lock:  # quicker than `_locked`
-            feed([self._state], chunks)
-            return self._state.passed
+    @property
+    def history(self) -> np.recarray[Any, Any]:
+        """The least ESS and the greatest R-hat at up to 256 past checks.
+
+        Its fields are ``draws``, which counts all draws fed, ``ess`` and ``rhat``. A check that is
+        far from a stop looks only at the mean of the slowest parameter.
+        """
+        with self._lock:
+            return np.array(list(self._state.history), dtype=_SUMMARY_HISTORY).view(np.recarray)
 
     @classmethod
-    def _holding(cls, state: State) -> WaldStream:
-        stream = cls.__new__(cls)
-        stream._adopt(state)
-        return stream
+    def load(cls, path: str | os.PathLike[str]) -> SummaryStream:
+        """Open a checkpoint. The run then goes on as if it had never paused.
 
-    def _adopt(self, state: State) -> None:
-        self._state = state
-        self._lock = threading.RLock()
+        Parameters
+        ----------
+        path : str or path-like
+            The checkpoint's file.
 
-    @property
-    def _members(self) -> tuple[WaldStream]:
-        return (self,)
+        Returns
+        -------
+        SummaryStream
 
-    @property
-    def _states(self) -> list[State]:
-        return [self._state]
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is no summary's checkpoint, or comes from a newer release.
+        """
+        header, arrays = archive.read(path)
+        if "tests" not in header and not archive.is_summary(header):
+            raise ValueError(f"{path} holds a test; open it with WaldStream.load")
+        return cls._holding(archive.restore(path, header, arrays, None, None, None))
 
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[list[State]]:
-        with self._lock:
-            yield [self._state]
+    def plot(self, axes: Iterable[Axes] | None = None) -> tuple[Axes, ...]:
+        """Plot the least ESS and the greatest R-hat against their targets, and the estimates.
 
-    def _final_result(self, reason: str) -> WaldResult:
-        if (result := self.result()).done:
-            return result
-        unmet = "" if self.stop is None else "; the stop rule was not met"
-        return dataclasses.replace(result, stop_reason=reason + unmet)
+        Needs matplotlib, from the ``plot`` extra. `SummaryResult.plot` shows the estimates alone.
+
+        Parameters
+        ----------
+        axes : two or three matplotlib.axes.Axes, optional
+            Where to draw the ESS, R-hat and, if there is a third, the estimates. By default a new
+            figure is made.
+
+        Returns
+        -------
+        tuple of matplotlib.axes.Axes
+        """
+        aim = None if self.stop is None else self.stop._convergence()
+        targets = None if aim is None else (aim.ess, aim.rhat)
+        return plot_summary_run(self.history, self.result(), targets, axes)
+
+    def __repr__(self) -> str:
+        return f"SummaryStream({self._state.description!r}, stop={self.stop!r})"

@@ -167,7 +167,8 @@ HIGHEST_RHAT = 1.1
 # Effective draws in all, and for each lane, below which there is advice. They are far under those
 # for a tested quantity, so that a healthy run stays quiet.
 ESS_FOR_OTHERS, ESS_FOR_OTHERS_LANE = 50, 8
-# The most that is asked, as a share of the sample, which cannot show more than it has.
+# The most that is asked, as a share of the sample, which cannot show more than it has. Up to this
+# ESS thinning costs 4% at most, so `Converged` too goes by the sample.
 MOST_OF_SAMPLE = 1 / 3
 # Errors by which a start must shift an untested mean for advice. It reaches T only in part.
 SHIFT_OF_OTHERS = 2.0
@@ -291,6 +292,12 @@ WALL_BIAS = 2.0
 # The chance that a right gradient fails Stein's identities: nominally, since products have longer
 # tails than a normal.
 STEIN_CHANCE = 1e-5
+
+## `Converged`
+
+# The chance that thinning alone gives some quantity so high an R-hat that it stands as measured.
+# That only delays a stop, until the sample has changed.
+RHAT_CHANCE = 0.01
 
 ## Stopping
 

@@ -9,7 +9,12 @@ from bwald_stream._accumulators.thinned import Thinned
 from bwald_stream._accumulators.transitions import Holds
 
 STEPS = 5_000
-SETTINGS = [(1, {"log_likelihood": True}), (4, {"nse": "paper"}), (1, {"control_variates": True})]
+SETTINGS = [
+    (1, {"log_likelihood": True}),
+    (4, {"nse": "paper"}),
+    (1, {"control_variates": True}),
+    (4, {"stop": bw.Converged()}),
+]
 
 
 def chain_after(cuts, walkers, options, resume=lambda stream: stream):

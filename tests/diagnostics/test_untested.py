@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import bwald_stream as bw
+import oracles
 from feeding import ANY_NSE, codes, feed_lanes, generators, message
 
 
@@ -15,19 +15,10 @@ def beside_a_healthy_test(rng, others, **options):
     return stream.result()
 
 
-def r_hat(steps):
-    """Return the larger split R-hat of the normal scores and of their sizes."""
-    scores = stats.norm.ppf((stats.rankdata(steps.T) - 3 / 8) / (steps.size + 1 / 4))
-    length = len(steps) // 2
-    halves = np.reshape([scores, abs(scores)], (2, -1, length))
-    within = halves.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt((1 - 1 / length + halves.mean(axis=2).var(axis=1, ddof=1) / within).max())
-
-
 def test_the_stop_waits_for_an_r_hat_of_1_1(rng):
     others = rng.normal(size=(1_000, 4, 4))
     others[:, :2] *= [1, 1.5, 2.5, 3]
-    _, mild, bad, worst = (r_hat(others[..., place]) for place in range(4))
+    _, mild, bad, worst = (oracles.rank_rhat(others[..., place].T) for place in range(4))
     assert 1.01 < mild < 1.1 < bad < worst
     assert beside_a_healthy_test(rng, others[..., :2], watch="all").done
 

@@ -1,0 +1,151 @@
+"""Each watched quantity's R-hat and bulk and tail ESS, which `Converged` waits for.
+
+While the thinned sample holds every draw, they are its own. Later it still gives them for whatever
+mixes so slowly that thinning has lost nothing. For the rest, the block sums of the scores do.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bwald_stream._accumulators.chain import Window
+from bwald_stream._accumulators.scores import ContrastScores, ParameterScores, Scores
+from bwald_stream._stats.convergence import Convergence, autocorrelation_times
+from bwald_stream._stats.long_run_variance import long_run_variance
+from bwald_stream._stats.quantiles import quantiles
+from bwald_stream._stats.rhat import (
+    Halves,
+    Ranked,
+    effective_size,
+    split_rhat,
+    superchains,
+    variances_of,
+)
+from bwald_stream._support import thresholds
+from bwald_stream._support.jit import Floats, Integers
+
+from . import untested
+from .problems import Diagnosis
+from .sample import Sample
+
+
+class Thinned(NamedTuple):
+    """What the sample shows of some quantities, with a column for each.
+
+    Attributes
+    ----------
+    ess, lane_ess : ndarray
+        For the bulk and each tail: the ESS, and what it would be if walkers were independent.
+    spread : ndarray
+        `Halves.spread` of the normal scores, and of the folded ones.
+    quantiles : ndarray
+        The ends of the central interval, and then the quartiles.
+    """
+
+    ess: Floats
+    lane_ess: Floats
+    spread: Floats
+    quantiles: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, slabs: Iterable[Floats]) -> Thinned:
+        halves, tail, parts = _halves(sample), sample.binding.options.alpha / 2, []
+        for values in slabs:
+            ordered, series = Ranked.of(values)
+            variances, ess = variances_of(series), effective_size(series[:3], sample.bounds)
+            own = ess
+            if len(sample.owners) > len(np.unique(sample.owners)):
+                own = np.minimum(ess, _ess_of_ensembles(series[:3], variances[:3], sample))
+            spread = halves.spread(series, variances)[[0, 3]]
+            ends = quantiles(ordered, [tail, 1 - tail, 0.25, 0.5, 0.75]).T
+            parts.append((own, ess, spread, ends))
+        return cls(*map(np.hstack, zip(*parts, strict=True)))
+
+
+def of_test(run: Diagnosis, sample: Sample) -> Convergence | None:
+    """Measure the contrasts, and the other parameters that can be judged."""
+    if len(sample) < thresholds.FEWEST_BLOCKS:
+        return None
+    window, labels, watched = run.analysis.window, sample.binding.labels, sample.binding.watched
+    rows = untested.judged(sample)
+    found = [whole_run(sample.once(_of_contrasts), sample, window, ContrastScores)]
+    if len(rows):
+        found.append(whole_run(sample.once(_of_others), sample, window, ParameterScores, rows))
+    seen = int(watched.is_untested.sum())
+    scope = f"the tested quantities and {seen:,} of {watched.untested:,} other parameters"
+    rhat, bulk, tail = np.hstack(found)
+    return Convergence(
+        lambda row: labels[row] if row < len(labels) else watched.label(rows[row - len(labels)]),
+        rhat,
+        bulk,
+        tail,
+        "every parameter" if seen == watched.untested else scope,
+    )
+
+
+def whole_run(
+    thinned: Thinned,
+    sample: Sample,
+    window: Window,
+    kind: type[Scores],
+    rows: Integers | None = None,
+    exact_spread: Floats | None = None,
+) -> Floats:
+    """Return R-hat and the bulk and tail ESS of these rows of the scores, as three rows.
+
+    Where the blocks give a greater ESS, thinning has made the halves' means that much noisier, so
+    their spread is scaled down: unless it is more than that noise, and so shows in the sample.
+    ``exact_spread`` is that of the draws themselves, if it is known.
+    """
+    ess, spread, halves = thinned.ess, thinned.spread, _halves(sample)
+    count, free = window.counts.sum(), max(len(halves.sizes) - 1, 1)
+    lengths = np.full(spread.shape, halves.sizes.mean())
+    epochs = [each for chain in window.chains for each in chain[kind].since(window.cut)]
+    if count > len(sample) and sum(len(blocks) for _, blocks in epochs) >= thresholds.BATCHES:
+        rows = np.arange(ess.shape[1]) if rows is None else rows
+        of_blocks = count / autocorrelation_times(epochs, rows)
+        by_chance = special.chdtri(free, thresholds.RHAT_CHANCE / len(rows)) / free
+        is_noise = spread * _for_spread(ess) < by_chance * len(halves.sizes)
+        is_fast = thinned.lane_ess > thresholds.MOST_OF_SAMPLE * len(sample)
+        ess = np.where(is_fast & is_noise[[0, 1, 1]] & np.isfinite(of_blocks), of_blocks, ess)
+        gains = np.maximum(_for_spread(ess) / _for_spread(thinned.ess), 1)
+        spread, lengths = spread / gains, np.where(gains > 1, count / len(halves.sizes), lengths)
+        if exact_spread is not None:
+            spread[0] = np.where(gains[0] > 1, exact_spread, spread[0])
+    return np.array([split_rhat(spread, lengths).max(axis=0), ess[0], ess[1:].min(axis=0)])
+
+
+def _for_spread(ess: Floats) -> Floats:
+    """Return the bulk's ESS for the scores, and the tails' for the folded ones."""
+    return np.array([ess[0], ess[1:].min(axis=0)])
+
+
+def _halves(sample: Sample) -> Halves:
+    """Split each chain. An ensemble's walkers are not independent, so they stay together."""
+    return Halves.of(sample.bounds, superchains(sample.owners[-1] + 1)[sample.owners])
+
+
+def _ess_of_ensembles(series: Floats, variances: Floats, sample: Sample) -> Floats:
+    """Find the ESS from each chain's sums over its walkers."""
+    firsts = np.flatnonzero(np.diff(sample.owners, prepend=-1))
+    chains = np.split(series, sample.bounds[firsts[1:]], axis=-1)
+    walkers = np.diff(firsts, append=len(sample.owners)).tolist()
+    rows = math.prod(variances.shape)
+    sums = [own.reshape(rows, n, -1).sum(axis=1) for own, n in zip(chains, walkers, strict=True)]
+    bounds = np.cumsum([0, *(own.shape[1] for own in sums)], dtype=np.int64)
+    errors = long_run_variance(np.hstack(sums), bounds)[0].reshape(variances.shape)
+    unknown = np.full(variances.shape, np.inf)
+    return np.asarray(np.divide(len(sample) ** 2 * variances, errors, unknown, where=errors > 0))
+
+
+def _of_contrasts(sample: Sample) -> Thinned:
+    return Thinned.of(sample, [sample.contrasts])
+
+
+def _of_others(sample: Sample) -> Thinned:
+    return Thinned.of(sample, sample.slabs(untested.judged(sample)))

@@ -1,0 +1,184 @@
+"""A summary's diagnosis: that of a test of its slowest quantity, which watches all the others."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bwald_stream._accumulators.chain import Summary, Window
+from bwald_stream._accumulators.scores import ContrastScores
+from bwald_stream._draws.chunk import ChainName
+from bwald_stream._specification.binding import Binding
+from bwald_stream._stats.convergence import Convergence
+from bwald_stream._stats.long_run_variance import long_run_variance
+from bwald_stream._stats.marginals import Marginals
+from bwald_stream._stats.nse import Rows
+from bwald_stream._stats.quantiles import NORMAL_QUARTILES
+from bwald_stream._stats.rhat import split_rhat
+from bwald_stream._support import thresholds
+from bwald_stream._support.formats import counted
+from bwald_stream._support.jit import Floats, Integers
+
+from .convergence import Thinned, whole_run
+from .drift import Kept, cut_burn_in
+from .ess import fewest_steps, needed_for_lanes
+from .problems import Diagnosis, Problem, listing
+from .sample import Sample
+from .shape import has_heavy_tails
+
+_SUSPECTS = 3  # of each kind
+
+
+def cut_for_slowest(
+    chains: Mapping[ChainName, Summary], whole: Binding, *, is_glance: bool
+) -> Kept:
+    """Cut the burn-in. A transient makes any quantity seem slow, so then choose again."""
+    row, kept = -1, None
+    for _ in range(2):
+        marginals = Marginals.of(Window(chains, cut := kept.window.cut if kept else 0))
+        if row == (row := int((marginals.errors() * (marginals.inverse_sd > 0)).argmax())):
+            break
+        kept = cut_burn_in(
+            chains, whole.focus(row, watches_others=not is_glance), cut, is_glance=is_glance
+        )
+        if kept.problem or not kept.window.cut:
+            break
+    assert kept is not None
+    return kept
+
+
+def no_spread(run: Diagnosis) -> Problem:
+    """Explain why not even the slowest quantity has a variance."""
+    if run.analysis.n_draws <= thresholds.FEWEST_DRAWS:
+        return Problem("too-few-draws", "there is no spread to judge; run longer")
+    return Problem("stuck", "nothing varies beyond rounding; check that the sampler moves")
+
+
+def with_lanes(run: Diagnosis, series: Rows) -> Diagnosis:
+    """Add what the run lacks before any ESS can be believed, whatever a rule asks for."""
+    window, ess, (label,) = run.analysis.window, run.analysis.ess, run.analysis.binding.labels
+    needed, reason = needed_for_lanes(series, window, ess)
+    run = run._replace(growth=max(needed / ess, fewest_steps(window) / window.steps))
+    if window.steps < fewest_steps(window):
+        return run.plus(Problem("too-few-draws", f"{window.steps} steps are too few; run longer"))
+    if ess < needed and window.lanes > 1:
+        lack = f"an ESS of {ess:,.0f}, and needs {needed:,}{reason}"
+        return run.plus(Problem("too-few-draws", f"the mean of {label!r} has {lack}; run longer"))
+    return run
+
+
+def from_blocks(run: Diagnosis, series: Rows) -> Diagnosis:
+    """Estimate at almost no cost, from the slowest quantity's mean alone."""
+    analysis, ess = run.analysis, np.array([run.analysis.ess])
+    halves = Marginals.halves_of(analysis.window)
+    rhat = split_rhat(halves.spread(series.means[:1], np.ones(1)), halves.sizes.mean())
+    found = Convergence(analysis.binding.labels.__getitem__, rhat, ess, ess)
+    return with_lanes(run._replace(convergence=found), series)
+
+
+def of_suspects(run: Diagnosis, whole: Binding) -> Diagnosis:
+    """Measure only the few quantities that the blocks show to be the worst."""
+    window, row = run.analysis.window, run.analysis.binding.row or 0
+    sample = Sample(window, whole.focus(row, watches_others=True))
+    marginals = Marginals.of(window.whole())
+    series = np.array([marginals.sums, marginals.square_sums()])
+    scores = [long_run_variance(own, window.bounds)[0] for own in series]
+    scores += list(Marginals.halves_of(window).spread(series, np.array([[1.0], [2.0]])))
+    rows = np.unique(np.argsort(scores)[:, -_SUSPECTS:])
+    if len(rows) == len(whole.labels) or len(sample) < thresholds.FEWEST_BLOCKS:
+        return run  # nothing would be saved
+    thinned = Thinned.of(sample, sample.slabs(rows))
+    return run._replace(convergence=_measured(thinned, sample, marginals, rows))
+
+
+def with_convergence(run: Diagnosis, sample: Sample) -> Diagnosis:
+    """Measure every quantity, and report one whose chains are far apart."""
+    marginals = Marginals.of(run.analysis.window.whole())
+    run = run._replace(marginals=marginals)
+    if len(sample) < thresholds.FEWEST_BLOCKS or not marginals.inverse_sd.any():
+        return run
+    found = _measured(of_all(sample), sample, marginals, np.arange(len(marginals.mean)))
+    run = run._replace(convergence=found)
+    if found.greatest_rhat <= thresholds.HIGHEST_RHAT or not run.is_sound:
+        return run
+    is_alone = len(marginals.window.chains) == 1
+    return run.plus(
+        Problem(
+            "drift" if is_alone else "chains-disagree",
+            f"{found.least_mixed()!r} has an R-hat of {min(found.greatest_rhat, 99):.2f}, so the "
+            f"{'halves of the run' if is_alone else 'chains'} have not mixed; look at its trace "
+            "for another mode, or run longer",
+        )
+    )
+
+
+def of_all(sample: Sample) -> Thinned:
+    return sample.once(_of_all)
+
+
+def too_few(found: Convergence, needed: float) -> Problem | None:
+    """Report an ESS too small for the estimates' own errors to be trusted."""
+    if not (ess := found.least_ess) < needed:
+        return None
+    label, kind = found.slowest()
+    more = int(np.count_nonzero(np.minimum(found.ess_bulk, found.ess_tail) < needed)) - 1
+    return Problem(
+        "too-few-draws",
+        f"{label!r} has a {kind} ESS of {int(ess):,}, and needs {needed:,.0f}"
+        f"{f', as do {more:,} more' * (more > 1)}{', as does one more' * (more == 1)}; run longer",
+    )
+
+
+def heavy_tails(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find quantities whose mean and sd may not exist, though their ranks have settled."""
+    if run.convergence is None or run.marginals is None:
+        return None
+    low, _, high = of_all(sample).quantiles[2:]
+    is_wide = NORMAL_QUARTILES * np.sqrt(run.marginals.variance) > thresholds.WIDE_TAILS * (
+        high - low
+    )
+    is_settled = np.minimum(run.convergence.ess_bulk, len(sample)) >= thresholds.ESS_FOR_VARIANCE
+    rows = np.flatnonzero(is_wide & is_settled & (high > low)).tolist()
+    heavy = [row for row in rows if has_heavy_tails(np.sort(sample.parameters([row])[0]))]
+    if not heavy:
+        return None
+    return Problem(
+        "heavy-tails",
+        f"the tails of {listing([repr(run.convergence.label(row)) for row in heavy], 4)} are so "
+        "heavy that the sd and the MCSE may not exist; rely on the interval",
+        is_advice=True,
+    )
+
+
+def unreadable(run: Diagnosis, sample: Sample) -> Problem | None:
+    contrasts = sample.binding.summarised
+    if contrasts is None or not contrasts.unreadable:
+        return None
+    namespace = contrasts.namespace
+    names = listing([repr(namespace.label(namespace.at(p))) for p in contrasts.unreadable], 4)
+    complaint = f"the first draw has no finite number for {names}, which the summary leaves out"
+    return Problem("left-out", complaint, is_advice=True)
+
+
+def scope(binding: Binding) -> str:
+    """Say how much of a draw is summarised."""
+    assert binding.summarised is not None
+    count, size = len(binding.summarised.labels), binding.contrasts.namespace.size
+    if binding.summarised.direct_program is None or len(binding.summarised.plain) < count:
+        return "1 quantity" if count == 1 else f"{count:,} quantities"
+    return f"{count:,} of {size:,} parameters" if count < size else counted(count, "parameter")
+
+
+def _of_all(sample: Sample) -> Thinned:
+    return Thinned.of(sample, sample.slabs(np.arange(len(sample.binding.watched.positions))))
+
+
+def _measured(
+    thinned: Thinned, sample: Sample, marginals: Marginals, rows: Integers
+) -> Convergence:
+    exact = Marginals.halves_of(marginals.window).spread(marginals.sums[rows], np.ones(len(rows)))
+    found: Floats = whole_run(thinned, sample, marginals.window, ContrastScores, rows, exact)
+    found[:, marginals.inverse_sd[rows] == 0] = np.nan
+    label, (rhat, bulk, tail) = sample.binding.watched.label, found
+    return Convergence(lambda row: label(rows[row]), rhat, bulk, tail, scope(sample.binding))
