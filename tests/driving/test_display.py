@@ -78,6 +78,7 @@ def test_in_a_pipe_it_prints_plain_lines():
     assert lines[-1].endswith("done: NSE below 0.05")
 
 
+@pytest.mark.slow
 def test_in_a_notebook_it_updates_one_output_in_place():
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     cells = [nbformat.v4.new_code_cell(code) for code in (WATCHED_LOOP, "stream.result()")]

@@ -51,6 +51,7 @@ def test_a_flat_file_and_extend(sampler, tmp_path):
     assert bw.wald_test(flat, "x[0] = 0", layout="draws").walkers == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 1000, 3), (150, 200, 2), (3000, 2)], ids=str)
 @pytest.mark.parametrize("feedback", [[0], [0.99], [-0.8], [1.2, -0.94]], ids=str)
 def test_chains_that_are_slow_swinging_sticky_or_far_out_pass(rng, shape, feedback):

@@ -221,6 +221,7 @@ def test_a_format_2_checkpoint_keeps_the_reading_of_its_sums(tmp_path):
     assert stream.result().wald == pytest.approx(expected.result().wald)
 
 
+@pytest.mark.slow
 def test_a_million_terms_can_be_named():
     count = 1_100_000
     stream = bw.WaldStream("mu = 0", log_likelihood="ll", clusters=np.arange(count) % 1000)

@@ -87,6 +87,7 @@ for path in pathlib.Path(sys.argv[1]).glob("*.bwald"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is set from /proc")
 def test_stated_sizes_are_checked_before_anything_is_allocated(tmp_path):
     fed(np.random.default_rng(0).normal(size=(50, 2))).save(tmp_path / "true")

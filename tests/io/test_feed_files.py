@@ -111,6 +111,7 @@ def test_no_files():
         read([])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pack", [bytes, lambda data: gzip.compress(data, 1)], ids=["text", "gzip"])
 def test_memory_does_not_grow_with_the_file(tmp_path, pack):
     wide = np.random.default_rng(0).normal(size=(len(FIRST), 55)).round(6)

@@ -30,6 +30,7 @@ def available(batches):
     return [[a, b] for (chunk,) in taken for a, b in zip(*map(chunk.values.get, "ab"), strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "content",
     [

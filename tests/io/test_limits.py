@@ -41,6 +41,7 @@ HUGE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
 def test_endless_comments_blanks_and_lines_under_a_cap_on_memory(tmp_path):
     paths = [
@@ -55,6 +56,7 @@ def test_endless_comments_blanks_and_lines_under_a_cap_on_memory(tmp_path):
         assert expected in line
 
 
+@pytest.mark.slow
 def test_the_work_is_in_proportion_to_the_chains(tmp_path):
     def calls(chains):
         draws = make_draws(chains)

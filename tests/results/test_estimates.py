@@ -45,6 +45,7 @@ def test_a_long_run_has_exact_moments_and_the_quantiles_of_all_its_chains(rng, l
         assert abs(share - expected) < 4 * np.sqrt(expected * (1 - expected) / thinned)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alternative", "centre"), [("two-sided", 2.0), ("greater", 1.5), ("less", 0.3)]
 )
