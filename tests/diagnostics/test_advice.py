@@ -155,6 +155,7 @@ def test_a_chain_that_is_mostly_burn_in_is_named_and_holds_back_the_stop(rng, st
     assert result.done != is_too_short
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("burn_in", [0, 100, "auto"])
 def test_an_advised_burn_in_can_be_used(burn_in):
     advised = []
@@ -247,6 +248,7 @@ REPEATING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", REPEATING.values(), ids=REPEATING)
 def test_other_repeats_are_no_resample(draw):
     for rng in generators(10):

@@ -92,6 +92,7 @@ def test_each_test_of_a_group_catches_up_from_its_own_place():
         assert_tests_exactly(result, unbroken_chain(30)[..., 0])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_one_script_begins_a_run_continues_it_and_finds_it_finished():
     sampler, streams = new_sampler(), [stopping_stream("x[0] = 0", burn_in="auto") for _ in "1234"]

@@ -132,6 +132,7 @@ def test_an_unknown_name_is_refused_before_any_step():
         bw.run_emcee(sampler, START, bw.WaldStream("incom = 0"), max_steps=10)
 
 
+@pytest.mark.slow
 def test_a_pool_changes_nothing():
     alone = bw.run_emcee(new_sampler(), START, endless_stream("x = 0"), max_steps=40)
     with multiprocessing.get_context("spawn").Pool(2) as pool:

@@ -81,6 +81,7 @@ def test_a_run_with_control_variates_survives_a_checkpoint(tmp_path):
     assert (after.statistic, after.nse) == pytest.approx((unbroken.statistic, unbroken.nse))
 
 
+@pytest.mark.slow
 def test_a_wall_gets_the_plain_estimate_and_the_reason():
     model = Model(lambda x: np.where(x[:, 0] > MEAN + 2 * SD, -np.inf, log_gamma(x)))
     result = model.run(steps=2_500)

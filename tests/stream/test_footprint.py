@@ -37,6 +37,7 @@ def test_memory_does_not_grow_with_the_run(rng, nse):
     assert long < 1.25 * short < 200_000  # the history grows a little, up to its bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("hypothesis", ["x = 0", "x[0] * x[1] = 0"])
 def test_a_mapped_chain_streams_through_without_a_copy(rng, tmp_path, dtype, hypothesis):

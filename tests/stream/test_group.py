@@ -74,6 +74,7 @@ def test_a_dict_that_holds_other_things_prints_as_a_dict():
     assert str(results) == "{}"
 
 
+@pytest.mark.slow
 def test_a_run_and_the_command_give_the_table(draws, tmp_path, capsys):
     np.savetxt(file := tmp_path / "chain.csv", draws, delimiter=",", header="a,b,c", comments="")
     results = bw.feed_files(file, bw.WaldGroup({h: bw.WaldStream(h) for h in ("a = 0", "b = c")}))
