@@ -36,8 +36,8 @@ class Design(NamedTuple):
         The parameters that control variates read, or 0 without them.
     has_effects : bool
         Whether the clusters' terms include the density of their random effects.
-    blocks : int
-        The room in the block table.
+    blocks, sampled : int
+        The room in the block table, and the most steps in the thinned sample.
     is_diagonal : bool
         Whether cells leave out the cross-moments, as a summary's do.
     is_ranked : bool
@@ -55,6 +55,7 @@ class Design(NamedTuple):
     controlled: int
     has_effects: bool
     blocks: int
+    sampled: int
     is_diagonal: bool
     is_ranked: bool
 

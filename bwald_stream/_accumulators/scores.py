@@ -17,7 +17,7 @@ from scipy import special
 from bwald_stream._support.jit import Floats, Integers, kernel
 
 from .base import Accumulator, Arrays, Buffered, Design, Piece, Unbuffered
-from .thinned import Thinned, sample_capacity
+from .thinned import Thinned
 
 # The quantiles' levels. Scores in so many bins keep 97% of a normal's variance.
 _LEVELS = np.array([0.01, 0.05, 0.12, 0.22, 0.35, 0.5, 0.65, 0.78, 0.88, 0.95, 0.99])
@@ -57,7 +57,7 @@ class Scores(Accumulator):
         self._walkers, self._rows = design.walkers, rows
         self._blocks = _BLOCKS if rows <= _WIDE else _BLOCKS_IF_WIDE
         # By the time that the sample is first thinned, one epoch has been scored.
-        self._first = sample_capacity(design.walkers) // 4
+        self._first = design.sampled // 4
         self._steps = np.zeros(1, dtype=np.int64)  # in an array, for the kernel to move
         self._draws = np.empty((rows, 0))
         self._epochs: tuple[Epoch, ...] = ()

@@ -129,7 +129,7 @@ class ContrastSample(Thinned):
     def start(cls, design: Design) -> Self:
         terms = min(design.clusters, MOST_SAMPLED_CLUSTERS) * (1 + design.has_effects)
         quantities = design.df + design.denominators + terms + bool(design.clusters)
-        return cls(design, quantities, sample_capacity(design.walkers))
+        return cls(design, quantities, design.sampled)
 
     def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
         df, count, walkers = self._design.df, self._design.denominators, self._design.walkers
@@ -156,7 +156,7 @@ class ParameterSample(Thinned):
 
     @classmethod
     def start(cls, design: Design) -> Self:
-        return cls(design, design.watched + 1, sample_capacity(design.walkers))
+        return cls(design, design.watched + 1, design.sampled)
 
     def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
         _fill_with_density(piece.watched, piece, rows, out)

@@ -12,6 +12,7 @@ from scipy import special
 
 from bwald_stream._accumulators.base import Design
 from bwald_stream._accumulators.chain import batch_length
+from bwald_stream._accumulators.thinned import sample_capacity
 from bwald_stream._accumulators.welford import BLOCKS
 from bwald_stream._draws.names import Elements, Namespace, Parameter, spread_over
 from bwald_stream._draws.picker import Picker
@@ -23,7 +24,8 @@ from .likelihood import Likelihood
 from .options import Options, Watch
 
 _MOST_WATCHED = 1_024  # unless `Converged` waits for them
-_WIDE_SUMMARY, _BLOCKS_IF_WIDE = 64, 128
+# A summary of many quantities saves memory, and one of few spends it on a larger sample.
+_WIDE_SUMMARY, _BLOCKS_IF_WIDE, _MORE_IF_NARROW = 64, 128, 4
 _MOST_CONTROLLED = 128
 _MOST_FINDINGS = 256
 
@@ -126,6 +128,7 @@ class Binding(NamedTuple):
     def design(self, walkers: int | None) -> Design:
         """Lay out the accumulators of an ensemble, or for None of a plain chain."""
         is_wide = self.summarised is not None and len(self.labels) > _WIDE_SUMMARY
+        is_narrow = self.summarised is not None and not is_wide and walkers is None
         blocks = _BLOCKS_IF_WIDE if is_wide else BLOCKS
         return Design(
             df=len(self.labels),
@@ -139,6 +142,7 @@ class Binding(NamedTuple):
             controlled=self.controls.size,
             has_effects=bool(self.likelihood and self.likelihood.effects),
             blocks=blocks,
+            sampled=sample_capacity(walkers or 1) * (_MORE_IF_NARROW if is_narrow else 1),
             is_diagonal=self.summarised is not None,
             is_ranked=self.is_ranked,
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bwald_stream._accumulators.scores import Epoch
+from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
 from .long_run_variance import long_run_variance, recentre
@@ -46,10 +47,10 @@ def autocorrelation_times(epochs: Sequence[tuple[Epoch, Integers]], rows: Intege
     """Return τ for these rows' scores and two tails: shape (3, rows), and NaN where none varied.
 
     Epochs have different quantiles, so each is centred by itself. τ is the long-run variance over
-    the plain one. Blocks of L steps that outlast τ give that as batch means do, but too low by
-    (τ² - 1) / (2 τ L) of itself if correlations fall geometrically. Geyer's sequence would also
-    see a slower component, but has twice the noise.
-    So it counts only beyond its own standard error, which is sqrt(8 / blocks).
+    the plain one. Blocks of L steps give that as batch means do, but too low by (τ² - 1) / (2 τ L)
+    of itself if correlations fall geometrically. Geyer's sequence needs no such model, but has
+    twice the noise: sqrt(8 / blocks). So where the model's part is small, Geyer's estimate counts
+    only by what it adds beyond that noise, as it does for a faint slow component.
     """
     counts = np.concatenate([epoch.counts[blocks] for epoch, blocks in epochs])
     bounds = np.cumsum([0, *(len(blocks) for _, blocks in epochs)], dtype=np.int64)
@@ -62,6 +63,7 @@ def autocorrelation_times(epochs: Sequence[tuple[Epoch, Integers]], rows: Intege
     with np.errstate(all="ignore"):
         geyer, batches = long_run_variance(centred, bounds) / variances * len(counts) / free
         length = np.mean([epoch.block_length for epoch, blocks in epochs for _ in blocks])
-        bias = np.clip((batches**2 - 1) / (2 * batches * length), -0.5, 0.5)
-        times = np.maximum(batches * (1 + bias), geyer - batches * np.sqrt(8 / free))
+        bias = (batches**2 - 1) / (2 * batches * length)
+        noise = np.minimum(geyer - batches * (1 + bias), batches * np.sqrt(8 / free))
+        times = geyer - noise * np.clip(1 - np.abs(bias) / thresholds.BATCH_BIAS, 0, 1) ** 0.5
     return np.where((variances > 0.5) & (times > 0), times, np.nan).reshape(3, len(rows))

@@ -15,6 +15,7 @@ from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import from_record
 from bwald_stream._results.result import WaldResult
 from bwald_stream._results.summary import SummaryResult
+from bwald_stream._specification.likelihood import Likelihood
 
 from . import archive
 from .base import BaseStream
@@ -168,7 +169,8 @@ class Stream(BaseStream[Result]):
 
     def __getstate__(self) -> tuple[Any, ...]:
         state = self._state
-        sources = state.likelihood.sources if state.likelihood else ()
+        likelihood: Likelihood | None = state.likelihood
+        sources = likelihood.sources if likelihood else ()
         return *self._packed(), state.hypothesis, *sources
 
     def __setstate__(self, packed: tuple[Any, ...]) -> None:

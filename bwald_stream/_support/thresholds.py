@@ -298,6 +298,9 @@ STEIN_CHANCE = 1e-5
 # The chance that thinning alone gives some quantity so high an R-hat that it stands as measured.
 # That only delays a stop, until the sample has changed.
 RHAT_CHANCE = 0.01
+# The bias of batch means, as a share, at which they give way wholly to Geyer's sequence. Its
+# first-order formula is good only while it is small.
+BATCH_BIAS = 0.15
 
 ## Stopping
 
