@@ -141,7 +141,7 @@ def test_the_api_page_lists_every_public_name():
     assert sorted(listed) == sorted(bw.__all__)
 
 
-@pytest.mark.parametrize("name", ["WaldStream", "Monitor"])
+@pytest.mark.parametrize("name", ["WaldStream", "SummaryStream", "Monitor"])
 def test_docstring_examples(name):
     names = {"np": np} | {public: getattr(bw, public) for public in bw.__all__}
     (example,) = doctest.DocTestFinder(recurse=False).find(getattr(bw, name), globs=names)
