@@ -20,9 +20,9 @@ from bwald_stream._specification.binding import Binding
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .model import prior_matters, sensitivity, small_sandwich
+from .model import is_settled, prior_matters, sensitivity, small_sandwich
 from .problems import Diagnosis, Problem
-from .sample import Sample, effective_draws
+from .sample import Sample
 
 _REMEDY = (
     "pass clusters= and random_effects=, the log density of each cluster's effects, or terms "
@@ -71,7 +71,8 @@ def _conditional_terms(sample: Sample) -> str | None:
         return None
     # Too few parameters rule it out, unless the total varies with many that the draws lack.
     parameters = binding.contrasts.namespace.size - len(binding.terms.positions)
-    if parameters <= binding.clusters and 2 * total.var() < thresholds.UNSEEN * parameters:
+    lacks_some = thresholds.UNSEEN * parameters < min(2 * total.var(), binding.clusters)
+    if parameters <= binding.clusters and not lacks_some:
         return None
     own = _OwnParts.of(terms)
     least_skew = thresholds.OWN_SKEW + thresholds.OWN_SKEW_IF_FEW / binding.clusters
@@ -123,8 +124,7 @@ def _wrong_density(run: Diagnosis, sample: Sample) -> str | None:
     term are correlated as those of different clusters are not.
     """
     rows, total = _sampled_terms(sample)
-    draws = min(effective_draws(run.analysis, sample), len(total))
-    if not draws >= thresholds.FEWEST_SAMPLED or run.has("drift", "stuck", "chains-disagree"):
+    if len(total) < thresholds.FEWEST_SAMPLED or not is_settled(run, sample):
         return None
     terms, densities = np.split(rows, 2)
     given, density = _OwnParts.of(terms - densities), _OwnParts.of(densities)

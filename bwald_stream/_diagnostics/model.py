@@ -121,7 +121,9 @@ def small_sandwich(run: Diagnosis) -> str | None:
     parts = (directions(run.analysis.moments) @ robust.scores) ** 2
     ratios = parts.sum(axis=1)
     errors = -special.stdtrit(parts.shape[1] - 1, thresholds.SMALL_RATIO_CHANCE / len(parts))
-    bars = np.minimum(thresholds.SMALL_RATIO, np.exp(-errors * _ratio_error(run, robust, parts)))
+    # The error is large where one cluster makes up the variance, however small that is.
+    least = thresholds.TINY_RATIO * (parts.shape[1] >= thresholds.FEWEST_CLUSTERS)
+    bars = np.exp(-errors * _ratio_error(run, robust, parts)).clip(least, thresholds.SMALL_RATIO)
     if not ratios[worst := int((ratios / bars).argmin())] < bars[worst]:
         return None
     quantity = describe_direction(worst, run.analysis.binding.labels)
@@ -137,7 +139,7 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
     if likelihood is None or run.has("random-effects"):
         return None
     if likelihood.effects is not None:
-        return _prior_beside_effects(run)
+        return _prior_beside_effects(run, sample)
     if not observations or (found := sensitivity(run, sample)) is None:
         return None
     errors = -special.ndtri(thresholds.PRIOR_CHANCE / len(found.share))
@@ -165,9 +167,9 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
     return Problem("prior-matters", text, is_advice=True)
 
 
-def _prior_beside_effects(run: Diagnosis) -> Problem | None:
+def _prior_beside_effects(run: Diagnosis, sample: Sample) -> Problem | None:
     """Judge by the sandwich, since a power of the effects' density moves their scale by itself."""
-    if not run.is_sound or (finding := small_sandwich(run)) is None:
+    if not is_settled(run, sample) or (finding := small_sandwich(run)) is None:
         return None
     text = (
         f"{finding}, as when its prior is tight; test again under a wider one. It is also so if "
@@ -211,6 +213,12 @@ def _tail(wald: float, df: int, clusters: int) -> float:
     return float(special.fdtrc(df, clusters - df, wald * (clusters - df) / (df * (clusters - 1))))
 
 
+def is_settled(run: Diagnosis, sample: Sample) -> bool:
+    """Tell whether the sample stands for the posterior, and is large enough to judge by."""
+    is_large = effective_draws(run.analysis, sample) >= thresholds.FEWEST_SAMPLED
+    return is_large and not run.has("drift", "stuck", "chains-disagree")
+
+
 def directions(moments: Fit) -> Floats:
     """Return rows that standardise each contrast, and last the combination that is tested."""
     each = np.diag(moments.inverse_sd)
@@ -238,8 +246,7 @@ def sensitivity(run: Diagnosis, sample: Sample) -> Sensitivity | None:
     taken.
     """
     moments = run.analysis.moments
-    is_settled = not run.has("drift", "stuck", "chains-disagree")
-    if not (is_settled and effective_draws(run.analysis, sample) >= thresholds.FEWEST_SAMPLED):
+    if not is_settled(run, sample):
         return None
     total = sample.values[-1]
     known = np.flatnonzero(np.isfinite(total))

@@ -7,17 +7,18 @@ import copy
 import functools
 import importlib
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._driving.run import Run
-from bwald_stream._specification.likelihood import Choice, ModelTerms
+from bwald_stream._specification.likelihood import ModelTerms
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
+from .effects import ModelEffects
 from .jax import ChunkedRun, as_chunks
 from .validation import Sites, refuse_used
 
@@ -78,7 +79,7 @@ def run_numpyro(
         rely_on("numpyro", f"an MCMC's {name}", hasattr(mcmc, name))
     keywords = {k: v for k, v in run_options.items() if k not in ("extra_fields", "init_params")}
     warmup_key, sampling_key = jax.random.split(rng_key)
-    model = _Model(mcmc.sampler, model_args, keywords, warmup_key, stream._likelihood_choices())
+    model = _Model(mcmc.sampler, model_args, keywords, warmup_key, stream)
     trial = model.trial_chunk()
 
     if (start := _known_start(jax, mcmc, stream)) is None:
@@ -164,10 +165,7 @@ def _stat_fields(state: Any) -> dict[str, str]:
 
 
 class _Model:
-    """A kernel's model with its arguments. A kernel made from a potential has none.
-
-    ``choices`` are the tests' `_likelihood_choices`.
-    """
+    """A kernel's model with its arguments. A kernel made from a potential has none."""
 
     def __init__(
         self,
@@ -175,16 +173,17 @@ class _Model:
         args: tuple[Any, ...],
         keywords: dict[str, Any],
         key: Any,
-        choices: Mapping[Choice, set[int]],
+        stream: BaseStream[object],
     ) -> None:
         self._numpyro, self._jax = require("numpyro", "numpyro"), require("jax", "numpyro")
         self._kernel = getattr(kernel, "inner_kernel", kernel)
         model = getattr(kernel, "model", None)
         self._call = model and functools.partial(model, *args, **keywords)
-        self._key = key
+        self._key, choices = key, stream._likelihood_choices()
         if self._call is None and True in choices:
             raise _NO_SITES.refusal("the kernel has no model")
         self._choices = choices if self._call else {}
+        self._with_effects = stream._with_effects if self._call else []
         self._terms: ModelTerms | None = None
 
     def trial_chunk(self) -> Chunk | None:
@@ -198,9 +197,11 @@ class _Model:
 
     def stats(self, chunk: Chunk) -> dict[str, Any]:
         """Return the log-likelihoods that the tests need. The first chunk shows the sites."""
-        if self._terms is None and self._choices:
+        if self._terms is None and (self._choices or self._with_effects):
             first = (0,) * chunk.layout.axes
-            self._terms = self._model_terms({name: v[first] for name, v in chunk.values.items()})
+            draw = {name: values[first] for name, values in chunk.values.items()}
+            terms = self._model_terms(draw)
+            self._terms = ModelTerms(terms | self._densities(terms, draw))
         return {"log_likelihood": self._terms} if self._terms else {}
 
     def gradients(self) -> Callable[[Any], Any]:
@@ -242,7 +243,26 @@ class _Model:
                 terms[choice] = self._compiled(names, is_kept | (len(is_kept) in lengths))
         return terms
 
-    def _compiled(self, names: list[str], is_kept: Any) -> Callable[[Mapping[str, Any]], Any]:
+    def _densities(self, terms: ModelTerms, draw: dict[str, Any]) -> dict[Hashable, Any]:
+        if not self._with_effects:
+            return {}
+        trace = self._sites or self._trace(draw)
+        free = [name for name, site in trace.items() if _is_sampled(site, is_observed=False)]
+        observed = [name for name, site in trace.items() if _is_sampled(site, is_observed=True)]
+
+        def is_predictor(name: str) -> bool:
+            data = [own for own in observed if trace[own]["fn"].event_shape != (0,)]
+            before, after = self._trace(draw), self._trace(draw, {name: trace[name]["value"] + 1})
+            return any(
+                np.any(_weighted_terms(before[n]) != _weighted_terms(after[n])) for n in data
+            )
+
+        effects = ModelEffects(free, trace, self._compiled, is_predictor)
+        return effects.densities(self._with_effects, terms, draw)
+
+    def _compiled(
+        self, names: list[str], is_kept: Any = np.True_
+    ) -> Callable[[Mapping[str, Any]], Any]:
         def terms(draw: Mapping[str, Any]) -> Any:
             trace, jnp = self._trace(draw), self._jax.numpy
             every = jnp.concatenate([jnp.ravel(_weighted_terms(trace[name])) for name in names])
@@ -265,10 +285,10 @@ class _Model:
         sources = module.eval_provenance(values, draw=free)
         return {name for name in names if not sources[name]}
 
-    def _trace(self, draw: Mapping[str, Any]) -> Any:
+    def _trace(self, draw: Mapping[str, Any], forced: Mapping[str, Any] | None = None) -> Any:
         def value_of(site: Mapping[str, Any]) -> Any:
             if not _is_sampled(site, is_observed=False):
-                return None
+                return (forced or {}).get(site["name"])
             if site["name"] not in draw:
                 raise _NO_SITES.refusal(f"the draws lack {site['name']!r}")
             return draw[site["name"]]
@@ -296,7 +316,10 @@ def _is_sampled(site: Mapping[str, Any], *, is_observed: bool) -> bool:
 def _weighted_terms(site: Mapping[str, Any]) -> Any:
     if site["type"] != "sample":  # a deterministic site holds them itself
         return site["value"]
-    terms = site["fn"].log_prob(site["value"])
+    fn = site["fn"]
+    while not site["is_observed"] and hasattr(fn, "reinterpreted_batch_ndims"):
+        fn = fn.base_dist  # to_event would add up the clusters' effects
+    terms = fn.log_prob(site["value"])
     return terms if site["scale"] is None else site["scale"] * terms
 
 

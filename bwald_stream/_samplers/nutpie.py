@@ -6,6 +6,7 @@ import contextlib
 import functools
 import math
 import operator
+import re
 import time
 import warnings
 from collections.abc import Iterator
@@ -95,6 +96,7 @@ def run_nutpie(
             'has only their sum; add pm.Deterministic("log_lik", pm.logp(y, data)) to the model '
             'and pass log_likelihood="log_lik", or pass a function of a draw'
         )
+    _refuse_sampled_effects(stream, model)
     chains = chain_count(sample_options)
     widths = [*_variable_sizes(model), *[model.n_dim] * _WIDE_STATISTICS] * chains
     tuning = sample_options.get("tune") or _USUAL_TUNING
@@ -111,6 +113,17 @@ def run_nutpie(
         options = {"progress_bar": False} | sample_options | ours
         follower.follow(nutpie.sample(model, blocking=False, **options))
     return run.result(), tested_draws() if run.length else None
+
+
+def _refuse_sampled_effects(stream: BaseStream[object], model: Any) -> None:
+    elements = (getattr(model, "coords", None) or {}).get("unconstrained_parameter", ())
+    for name in (name for each in stream._with_effects for name in each.variables):
+        if any(map(re.compile(rf"{re.escape(name)}(_\w+__)?_[0-9.]+").fullmatch, elements)):
+            raise ValueError(
+                f"a model compiled for nutpie cannot give the density of {name!r}; add "
+                f'pm.Deterministic("log_effects", pm.logp({name}, {name})) to the model and pass '
+                'random_effects="log_effects", or pass a function of a draw'
+            )
 
 
 class _Follower:

@@ -18,6 +18,7 @@ from bwald_stream._specification.likelihood import Choice, ModelTerms
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require, whole_number
 
+from .effects import ModelEffects
 from .validation import (
     Sites,
     chain_count,
@@ -220,11 +221,10 @@ class _TraceFollower:
         self._labels = Labels.of_dataset(first["posterior"])
 
         stream, draw = self._pace.stream, self._variables(trace, slice(1))
-        stats = {}
-        if terms := _model_terms(stream, trace.model, draw):
+        point, stats = {name: values[0] for name, values in draw.items()}, {}
+        if terms := _model_terms(stream, trace.model, point):
             self._shared_stats["log_likelihood"] = terms
             # As numbers, since the model's own terms are right for a centred intercept too.
-            point = {name: values[0] for name, values in draw.items()}
             numbers = {choice: at(point)[np.newaxis] for choice, at in terms.items()}
             stats["log_likelihood"] = ModelTerms(numbers)
         as_chunk = functools.partial(self._labels.chunk, stats=stats)
@@ -304,7 +304,7 @@ def _chosen_sites(
     stream: BaseStream[object], model: Any, recorded: Collection[str]
 ) -> dict[Choice, list[str]]:
     """Say which sites each test needs, or refuse. ``recorded`` names the variables of a draw."""
-    if not (choices := stream._likelihood_choices()):
+    if not ((choices := stream._likelihood_choices()) or stream._with_effects):
         return {}
     free, values = model.free_RVs, set(model.value_vars)
     inputs_of = require("pytensor", "pymc").graph.graph_inputs
@@ -319,14 +319,25 @@ def _chosen_sites(
         constant={name for name, potential in pairs if values.isdisjoint(inputs_of([potential]))},
     )
     chosen = {choice: names for choice in choices if (names := sites.chosen(choice, recorded))}
-    if chosen and (missing := [v.name for v in free if v.name not in recorded]):
+    effects = {name for each in stream._with_effects for name in each.variables}
+    if (chosen or effects & set(sites.parameters)) and (
+        missing := [v.name for v in free if v.name not in recorded]
+    ):
         raise sites.refusal(f"var_names leaves {missing[0]!r} out of the draws")
     return chosen
 
 
-def _model_terms(stream: BaseStream[object], model: Any, recorded: Collection[str]) -> ModelTerms:
-    chosen = _chosen_sites(stream, model, recorded)
-    return ModelTerms({choice: _compiled(model, names) for choice, names in chosen.items()})
+def _model_terms(stream: BaseStream[object], model: Any, draw: Mapping[str, Any]) -> ModelTerms:
+    chosen = _chosen_sites(stream, model, draw)
+    terms = ModelTerms({choice: _compiled(model, names) for choice, names in chosen.items()})
+    ancestors = require("pytensor", "pymc").graph.ancestors
+    effects = ModelEffects(
+        [variable.name for variable in model.free_RVs],
+        model.named_vars,
+        functools.partial(_compiled, model),
+        lambda name: model[name] in ancestors(model.observed_RVs),
+    )
+    return ModelTerms(terms | effects.densities(stream._with_effects, terms, draw))
 
 
 def _compiled(model: Any, names: list[str]) -> Callable[[Mapping[str, Any]], Any]:
@@ -335,10 +346,12 @@ def _compiled(model: Any, names: list[str]) -> Callable[[Mapping[str, Any]], Any
     # The model's own ``logp`` takes transformed values.
     inputs = {variable: variable.type(name=variable.name) for variable in model.free_RVs}
     data = {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
-    densities = pm.logprob.conditional_logp(inputs | data)
+    densities = pm.logprob.conditional_logp(values := inputs | data)
     named = [model.named_vars[name] for name in names]
-    replaced = pm.logprob.utils.replace_rvs_by_values(named, rvs_to_values=inputs | data)
-    parts = [densities[data[v]] if v in data else t for v, t in zip(named, replaced, strict=True)]
+    replaced = pm.logprob.utils.replace_rvs_by_values(named, rvs_to_values=values)
+    parts = [
+        densities[values[v]] if v in values else t for v, t in zip(named, replaced, strict=True)
+    ]
     terms = pytensor.tensor.concatenate([part.ravel() for part in parts])
     compiled = model.compile_fn(
         terms, inputs=list(inputs.values()), point_fn=False, on_unused_input="ignore"

@@ -21,7 +21,7 @@ from bwald_stream._draws.containers import fed_chunks
 from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
-from bwald_stream._specification.likelihood import Choice
+from bwald_stream._specification.likelihood import Choice, Likelihood
 from bwald_stream._stats.control_series import LogDensity
 
 from . import ingest
@@ -287,6 +287,11 @@ class BaseStream(ABC, Generic[Outcome_co]):
     def _wants_log_likelihood(self) -> bool:
         """Whether some test expects it in ``stats["log_likelihood"]``."""
         return any(state.likelihood and state.likelihood.source is True for state in self._states)
+
+    @property
+    def _with_effects(self) -> list[Likelihood]:
+        """The likelihoods of the tests that have random effects."""
+        return [s.likelihood for s in self._states if s.likelihood and s.likelihood.effects]
 
     def _likelihood_choices(self) -> dict[Choice, set[int]]:
         """Return what the tests may ask of a model, each with the numbers of terms they expect."""

@@ -244,21 +244,22 @@ OWN_VARIANCE = 0.05
 # That part's skew to the left must be the first, plus the second over the number of clusters. An
 # effect that the data fix gives 2.8. Shared parameters give less, unless the clusters are few.
 OWN_SKEW, OWN_SKEW_IF_FEW = 0.8, 4.0
-# Draws with no more parameters than clusters are taken to lack some if the log-likelihood's
-# variance shows so many times as many.
+# Draws with no more parameters than clusters are taken to lack some if the clusters, and
+# the parameters that the log-likelihood's variance shows, are so many times as many.
 UNSEEN = 3.0
 # The length of a variable, and the effective parameters, from which what looks like a prior is
 # taken for the distribution of random effects.
 FEWEST_EFFECTS = 8
-# A sandwich variance, as a share of the posterior's, that shows terms which leave much out; and the
-# tail area for one that is so low by chance.
-SMALL_RATIO, SMALL_RATIO_CHANCE = 0.5, 0.0005
+# A sandwich variance, as a share of the posterior's, that shows terms which leave much out; the
+# tail area for one that is so low by chance; and a share that chance does not give, unless the
+# clusters are few.
+SMALL_RATIO, SMALL_RATIO_CHANCE, TINY_RATIO = 0.5, 0.0005, 0.1
 # The least skew to the left of a log density, once its own part has the second as its variance. An
 # effect itself has none.
 DENSITY_SKEW, VARYING_DENSITY = 0.1, 0.01
 # How many times more a density must be correlated with its own cluster's term than with others',
 # in median squares. Calibrated.
-PAIRED = 3.0
+PAIRED = 5.0
 
 ## Control variates
 
