@@ -89,7 +89,7 @@ def until_converged(
     """Return the result at the stop, and the steps that were fed."""
     stream, parts = bw.SummaryStream(stop=bw.Converged(ess), **options), []
     while not stream.done and (steps := sum(map(len, parts))) < most:
-        parts.append(part := advance(max(20, steps // 50)))
+        parts.append(part := advance(max(25, steps // 25)))
         if is_ensemble:
             stream.extend_ensemble(part)
         else:
@@ -107,10 +107,9 @@ def autocorrelation_time(correlations: np.ndarray) -> float:
 
 @functools.cache
 def ensemble_time() -> float:
-    """Measure emcee's from the ensemble's means over long batches, which need no model."""
-    steps = synthetic.ensemble(np.random.default_rng(0), 3, 0)(60_000)[1_000:]
-    batches = steps.reshape(59, 1_000, 32, 3).mean(axis=(1, 2))
-    return float((batches**2).mean() * 1_000 * 32)
+    """Measure emcee's by its own estimator, on a long run."""
+    steps = synthetic.ensemble(np.random.default_rng(0), 3, 0)(20_000)[1_000:]
+    return float(emcee.autocorr.integrated_time(steps).mean())
 
 
 def at_the_stop(runs: int) -> Iterator[Row]:

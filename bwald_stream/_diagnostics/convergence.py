@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from bwald_stream._accumulators.chain import Window
@@ -44,7 +45,7 @@ class Thinned(NamedTuple):
     spread : ndarray
         `Halves.spread` of the normal scores, and of the folded ones.
     quantiles : ndarray
-        The ends of the central interval, and then the quartiles.
+        The ends of the central interval, and then the outer quartiles.
     """
 
     ess: Floats
@@ -60,9 +61,9 @@ class Thinned(NamedTuple):
             variances, ess = variances_of(series), effective_size(series[:3], sample.bounds)
             own = ess
             if len(sample.owners) > len(np.unique(sample.owners)):
-                own = np.minimum(ess, _ess_of_ensembles(series[:3], variances[:3], sample))
+                own = ess / _dependence(series[:3], variances[:3], ess, sample)
             spread = halves.spread(series, variances)[[0, 3]]
-            ends = quantiles(ordered, [tail, 1 - tail, 0.25, 0.5, 0.75]).T
+            ends = quantiles(ordered, [tail, 1 - tail, 0.25, 0.75]).T
             parts.append((own, ess, spread, ends))
         return cls(*map(np.hstack, zip(*parts, strict=True)))
 
@@ -112,6 +113,9 @@ def whole_run(
         by_chance = special.chdtri(free, thresholds.RHAT_CHANCE / len(rows)) / free
         is_noise = spread * _for_spread(ess) < by_chance * len(halves.sizes)
         is_fast = thinned.lane_ess > thresholds.MOST_OF_SAMPLE * len(sample)
+        if window.has_walkers:  # its blocks add the walkers, and so are few effective draws
+            unthinned, is_known = _unthinned(thinned, sample, count)
+            of_blocks, is_fast = np.where(is_known, unthinned, of_blocks), np.True_
         ess = np.where(is_fast & is_noise[[0, 1, 1]] & np.isfinite(of_blocks), of_blocks, ess)
         gains = np.maximum(_for_spread(ess) / _for_spread(thinned.ess), 1)
         spread, lengths = spread / gains, np.where(gains > 1, count / len(halves.sizes), lengths)
@@ -130,8 +134,12 @@ def _halves(sample: Sample) -> Halves:
     return Halves.of(sample.bounds, superchains(sample.owners[-1] + 1)[sample.owners])
 
 
-def _ess_of_ensembles(series: Floats, variances: Floats, sample: Sample) -> Floats:
-    """Find the ESS from each chain's sums over its walkers."""
+def _dependence(series: Floats, variances: Floats, lane_ess: Floats, sample: Sample) -> Floats:
+    """Return the factor by which walkers that move together raise a mean's variance.
+
+    It shows in each chain's sums over its walkers. Those are only m effective draws, so Geyer's
+    estimate has a relative error of sqrt(8 / m), and only what exceeds that counts.
+    """
     firsts = np.flatnonzero(np.diff(sample.owners, prepend=-1))
     chains = np.split(series, sample.bounds[firsts[1:]], axis=-1)
     walkers = np.diff(firsts, append=len(sample.owners)).tolist()
@@ -139,8 +147,21 @@ def _ess_of_ensembles(series: Floats, variances: Floats, sample: Sample) -> Floa
     sums = [own.reshape(rows, n, -1).sum(axis=1) for own, n in zip(chains, walkers, strict=True)]
     bounds = np.cumsum([0, *(own.shape[1] for own in sums)], dtype=np.int64)
     errors = long_run_variance(np.hstack(sums), bounds)[0].reshape(variances.shape)
-    unknown = np.full(variances.shape, np.inf)
-    return np.asarray(np.divide(len(sample) ** 2 * variances, errors, unknown, where=errors > 0))
+    ratios = errors * lane_ess / (len(sample) ** 2 * np.where(variances > 0, variances, np.inf))
+    return np.asarray(np.maximum(ratios - np.sqrt(8 * len(sample.owners) / lane_ess), 1))
+
+
+def _unthinned(thinned: Thinned, sample: Sample, count: float) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the ESS of all an ensemble's draws, and where the sample is correlated enough for it.
+
+    If correlations fall geometrically, and τ' is that of every k-th step, then
+    τ = coth(arcoth(τ') / k). A reversible chain's is no longer.
+    """
+    times = len(sample) / thinned.lane_ess
+    is_known = times > 1 + thresholds.SIGNIFICANT * math.sqrt(8 / len(sample))
+    rates = np.tanh(np.arctanh(1 / np.where(is_known, times, np.inf)) / sample.stride)
+    others = max(count / (len(sample) * sample.stride), 1)  # the sample may lack some walkers
+    return count * rates / (1 + others * (thinned.lane_ess / thinned.ess - 1)), is_known
 
 
 def _of_contrasts(sample: Sample) -> Thinned:

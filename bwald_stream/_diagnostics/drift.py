@@ -56,6 +56,8 @@ def cut_burn_in(
             return Kept(binding, window, moments, series, None)
         least_bias = thresholds.SHIFT_THAT_MATTERS if cuts_left else thresholds.SHIFT_TO_REPORT
         start = _tested_start(window, series, binding, least_bias)
+        if start and binding.summarised and not is_glance and _may_be_tail(start, window, binding):
+            start = None
         if start is None and binding.burn_in_waits and (is_automatic or binding.summarised):
             start = _untested_start(window, binding, least_bias)
         if start is None or not cuts_left:
@@ -97,6 +99,14 @@ def _tested_start(
         return None
     mode = _mode(found, window.cut, window.period, window, binding)
     return _Start(describe(found.row, binding.labels), found.blocks * window.period, mode, True)
+
+
+def _may_be_tail(start: _Start, window: Window, binding: Binding) -> bool:
+    """Tell whether only ranks can judge a start. They would miss a brief one from far out."""
+    if start.end <= thresholds.OPENING * window.steps:
+        return False
+    sample = Sample(window, binding)
+    return len(sample) > 1 and bool(untested.later_shape(sample.contrasts, sample.steps)[2][0])
 
 
 def _untested_start(window: Window, binding: Binding, least_bias: float) -> _Start | None:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwald_stream._accumulators.chain import Window
 from bwald_stream._stats.analysis import Analysis
@@ -70,7 +71,7 @@ def _shortage(
         _Need.of_least("variance", ess.variances, max(thresholds.ESS_FOR_VARIANCE, for_size)),
     ]
     if thresholds.ESS_FOR_MEAN < ess.means[-1] < 2 * thresholds.ESS_FOR_MEAN:
-        in_batches = _ess_of_long_batches(series.means[-1], window)
+        in_batches = ess_of_long_batches(series.means[-1], window)
         needs.append(
             _Need("mean", len(labels), in_batches, thresholds.ESS_IN_BATCHES, " in long batches")
         )
@@ -82,7 +83,7 @@ def _shortage(
         needed = thresholds.ESS_FOR_MEAN * (1 + thresholds.SKEW_FOR_MEAN * skew)
         needs.append(_Need.of_least("mean", ess.means, needed, " for a skewed posterior"))
     if window.lanes > 1:
-        needed, reason = needed_for_lanes(series, window, min(ess.means), skew)
+        needed, reason = needed_for_lanes(series.means, window, min(ess.means), skew)
         needs.append(_Need.of_least("mean", ess.means, needed, reason))
     worst = max(needs, key=_Need.growth)
     growth = max(worst.growth(), fewest_steps(window) / window.steps)
@@ -105,7 +106,7 @@ def fewest_steps(window: Window) -> int:
 
 
 def needed_for_lanes(
-    series: Rows, window: Window, ess: float, skew: float = 0.0
+    means: Floats, window: Window, ess: float, skew: float = 0.0
 ) -> tuple[int, str]:
     """Return the effective draws that so many lanes need, and that reason in words.
 
@@ -116,7 +117,7 @@ def needed_for_lanes(
     needed = round(thresholds.ESS_FOR_LANE * caution) * lanes
     if ess >= needed or not window.has_many_chains or window.has_walkers:
         return needed, reason
-    if _remember_their_starts(series.means, window):
+    if _remember_their_starts(means, window):
         return needed, f"{reason}, which have not forgotten where each began"
     return round(thresholds.ESS_FOR_SHORT_CHAIN * caution) * lanes, reason
 
@@ -140,7 +141,7 @@ def _lopsidedness(series: Rows) -> float:
     return float((np.einsum("ij,ij->i", means, variances) ** 2 / (scales + 1e-300)).max())
 
 
-def _ess_of_long_batches(sums: Floats, window: Window) -> float:
+def ess_of_long_batches(sums: Floats, window: Window) -> float:
     """Look for a faint slow component, which drowns in the noise of short blocks.
 
     Long batches are too noisy to give the NSE, but they can hold back a stop until the run
@@ -166,18 +167,23 @@ def _wandering(ess: EffectiveDraws, window: Window, labels: tuple[str, ...]) -> 
     return None
 
 
+def has_wild_block(squares: Floats, window: Window) -> NDArray[np.bool_]:
+    """Tell for each row of blocks' sums of squares whether one makes up much of the later half."""
+    halves = [np.arange((start + stop) // 2, stop) for start, stop in pairwise(window.bounds)]
+    later = squares[..., np.concatenate(halves)]
+    is_long = window.counts.sum() >= thresholds.WILD_DRAWS
+    is_long &= later.shape[-1] >= thresholds.WILD_BLOCKS
+    return np.asarray(is_long & (later.max(axis=-1) > thresholds.WILD_SHARE * later.sum(axis=-1)))
+
+
 def _wild_variance(
     ess: EffectiveDraws, series: Rows, window: Window, labels: tuple[str, ...]
 ) -> Problem | None:
     """Tell of a variance that rests on a few draws, even in the later half of the run."""
     worst = min(range(len(labels)), key=ess.variances.__getitem__)
     is_variance_alone = ess.variances[worst] < thresholds.ESS_FOR_VARIANCE < ess.means[worst]
-    if not is_variance_alone or window.counts.sum() < thresholds.WILD_DRAWS:
-        return None
     squares = series.variances[worst] + window.counts
-    halves = [squares[(start + stop) // 2 : stop] for start, stop in pairwise(window.bounds)]
-    later = np.concatenate(halves)
-    if len(later) >= thresholds.WILD_BLOCKS and later.max() > thresholds.WILD_SHARE * later.sum():
+    if is_variance_alone and has_wild_block(squares, window):
         return Problem(
             "heavy-tails",
             f"one short stretch of draws makes up {squares.max() / squares.sum():.0%} of "

@@ -60,7 +60,13 @@ ADVICE: tuple[Check, ...] = (
 
 
 # A summary has no T for shape or model to mislead.
-SUMMARY_ADVICE: tuple[Check, ...] = (long_holds, resampled, summary.heavy_tails, summary.unreadable)
+SUMMARY_ADVICE: tuple[Check, ...] = (
+    long_holds,
+    resampled,
+    summary.heavy_tails,
+    summary.underflow,
+    summary.unreadable,
+)
 
 
 def glances(summaries: Summaries, binding: Binding) -> Iterator[tuple[Diagnosis, float]]:
@@ -72,7 +78,7 @@ def glances(summaries: Summaries, binding: Binding) -> Iterator[tuple[Diagnosis,
     if not (binding.summarised and variances):
         yield run, thresholds.NEARLY_MET
         return
-    yield summary.from_blocks(run, Rows.of(kept.series)), thresholds.NEARLY_MET
+    yield summary.from_blocks(run, Rows.of(kept.series).means[0], binding)
     yield summary.of_suspects(run, binding), 1.0
 
 
@@ -99,7 +105,7 @@ def diagnose(
     analysis = plain(binding, window, moments, variances)
     run = Diagnosis(analysis, discarded).plus(*of_lanes, *of_start)
     if binding.summarised:
-        return summary.with_lanes(run, Rows.of(series))
+        return run
     run = with_ess(run, ess(variances, analysis.n_draws), Rows.of(series))
     if options.nse != "adaptive":
         analysis = with_fixed_lags(analysis)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,10 +11,10 @@ from bwald_stream._accumulators.chain import Summary, Window
 from bwald_stream._accumulators.scores import ContrastScores
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._specification.binding import Binding
+from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.convergence import Convergence
 from bwald_stream._stats.long_run_variance import long_run_variance
 from bwald_stream._stats.marginals import Marginals
-from bwald_stream._stats.nse import Rows
 from bwald_stream._stats.quantiles import NORMAL_QUARTILES
 from bwald_stream._stats.rhat import split_rhat
 from bwald_stream._support import thresholds
@@ -22,7 +23,7 @@ from bwald_stream._support.jit import Floats, Integers
 
 from .convergence import Thinned, whole_run
 from .drift import Kept, cut_burn_in
-from .ess import fewest_steps, needed_for_lanes
+from .ess import ess_of_long_batches, fewest_steps, has_wild_block, needed_for_lanes
 from .problems import Diagnosis, Problem, listing
 from .sample import Sample
 from .shape import has_heavy_tails
@@ -37,7 +38,7 @@ def cut_for_slowest(
     row, kept = -1, None
     for _ in range(2):
         marginals = Marginals.of(Window(chains, cut := kept.window.cut if kept else 0))
-        if row == (row := int((marginals.errors() * (marginals.inverse_sd > 0)).argmax())):
+        if row == (row := marginals.slowest()):
             break
         kept = cut_burn_in(
             chains, whole.focus(row, watches_others=not is_glance), cut, is_glance=is_glance
@@ -55,26 +56,14 @@ def no_spread(run: Diagnosis) -> Problem:
     return Problem("stuck", "nothing varies beyond rounding; check that the sampler moves")
 
 
-def with_lanes(run: Diagnosis, series: Rows) -> Diagnosis:
-    """Add what the run lacks before any ESS can be believed, whatever a rule asks for."""
-    window, ess, (label,) = run.analysis.window, run.analysis.ess, run.analysis.binding.labels
-    needed, reason = needed_for_lanes(series, window, ess)
-    run = run._replace(growth=max(needed / ess, fewest_steps(window) / window.steps))
-    if window.steps < fewest_steps(window):
-        return run.plus(Problem("too-few-draws", f"{window.steps} steps are too few; run longer"))
-    if ess < needed and window.lanes > 1:
-        lack = f"an ESS of {ess:,.0f}, and needs {needed:,}{reason}"
-        return run.plus(Problem("too-few-draws", f"the mean of {label!r} has {lack}; run longer"))
-    return run
-
-
-def from_blocks(run: Diagnosis, series: Rows) -> Diagnosis:
-    """Estimate at almost no cost, from the slowest quantity's mean alone."""
+def from_blocks(run: Diagnosis, series: Floats, whole: Binding) -> tuple[Diagnosis, float]:
+    """Estimate at almost no cost, from the slowest mean alone. Say too by what it may be off."""
     analysis, ess = run.analysis, np.array([run.analysis.ess])
     halves = Marginals.halves_of(analysis.window)
-    rhat = split_rhat(halves.spread(series.means[:1], np.ones(1)), halves.sizes.mean())
+    rhat = split_rhat(halves.spread(series[np.newaxis], np.ones(1)), halves.sizes.mean())
     found = Convergence(analysis.binding.labels.__getitem__, rhat, ess, ess)
-    return with_lanes(run._replace(convergence=found), series)
+    slack = thresholds.NEARLY_MET * _by_chance(analysis, len(whole.labels))
+    return _with_lanes(run._replace(convergence=found), series), slack
 
 
 def of_suspects(run: Diagnosis, whole: Binding) -> Diagnosis:
@@ -85,22 +74,23 @@ def of_suspects(run: Diagnosis, whole: Binding) -> Diagnosis:
     series = np.array([marginals.sums, marginals.square_sums()])
     scores = [long_run_variance(own, window.bounds)[0] for own in series]
     scores += list(Marginals.halves_of(window).spread(series, np.array([[1.0], [2.0]])))
-    rows = np.unique(np.argsort(scores)[:, -_SUSPECTS:])
-    if len(rows) == len(whole.labels) or len(sample) < thresholds.FEWEST_BLOCKS:
-        return run  # nothing would be saved
-    thinned = Thinned.of(sample, sample.slabs(rows))
-    return run._replace(convergence=_measured(thinned, sample, marginals, rows))
+    rows = np.union1d(np.argsort(scores)[:, -_SUSPECTS:], [row])
+    if 2 * len(rows) > len(whole.labels) or len(sample) < thresholds.FEWEST_BLOCKS:
+        return run  # little would be saved
+    return _measured(run, Thinned.of(sample, sample.slabs(rows)), sample, marginals, rows)
 
 
 def with_convergence(run: Diagnosis, sample: Sample) -> Diagnosis:
     """Measure every quantity, and report one whose chains are far apart."""
     marginals = Marginals.of(run.analysis.window.whole())
     run = run._replace(marginals=marginals)
-    if len(sample) < thresholds.FEWEST_BLOCKS or not marginals.inverse_sd.any():
+    if not run.analysis.moments.is_regular:
         return run
-    found = _measured(of_all(sample), sample, marginals, np.arange(len(marginals.mean)))
-    run = run._replace(convergence=found)
-    if found.greatest_rhat <= thresholds.HIGHEST_RHAT or not run.is_sound:
+    if len(sample) < thresholds.FEWEST_BLOCKS:
+        return _with_lanes(run, marginals.sums[sample.binding.row])
+    run = _measured(run, of_all(sample), sample, marginals, np.arange(len(marginals.mean)))
+    found = run.convergence
+    if found is None or found.greatest_rhat <= thresholds.HIGHEST_RHAT or not run.is_sound:
         return run
     is_alone = len(marginals.window.chains) == 1
     return run.plus(
@@ -119,8 +109,10 @@ def of_all(sample: Sample) -> Thinned:
 
 def too_few(found: Convergence, needed: float) -> Problem | None:
     """Report an ESS too small for the estimates' own errors to be trusted."""
-    if not (ess := found.least_ess) < needed:
-        return None
+    if (ess := found.least_ess) >= needed:
+        if found.slowest_mean[1] >= needed:
+            return None
+        return Problem("too-few-draws", f"the run may be too short for {found.doubt()}; run longer")
     label, kind = found.slowest()
     more = int(np.count_nonzero(np.minimum(found.ess_bulk, found.ess_tail) < needed)) - 1
     return Problem(
@@ -134,19 +126,39 @@ def heavy_tails(run: Diagnosis, sample: Sample) -> Problem | None:
     """Find quantities whose mean and sd may not exist, though their ranks have settled."""
     if run.convergence is None or run.marginals is None:
         return None
-    low, _, high = of_all(sample).quantiles[2:]
-    is_wide = NORMAL_QUARTILES * np.sqrt(run.marginals.variance) > thresholds.WIDE_TAILS * (
-        high - low
-    )
+    low, high = of_all(sample).quantiles[2:]
+    marginals, sd = run.marginals, run.marginals.sd
     is_settled = np.minimum(run.convergence.ess_bulk, len(sample)) >= thresholds.ESS_FOR_VARIANCE
-    rows = np.flatnonzero(is_wide & is_settled & (high > low)).tolist()
-    heavy = [row for row in rows if has_heavy_tails(np.sort(sample.parameters([row])[0]))]
+    is_judged = is_settled & (high > low)
+    is_wide = NORMAL_QUARTILES * sd > thresholds.WIDE_TAILS * (high - low)
+    is_wild = has_wild_block(marginals.square_sums() + marginals.window.counts, marginals.window)
+    heavy = [
+        row
+        for row in np.flatnonzero(is_judged & (is_wide | is_wild)).tolist()
+        if is_wild[row] or has_heavy_tails(np.sort(sample.parameters([row])[0]))
+    ]
     if not heavy:
         return None
     return Problem(
         "heavy-tails",
         f"the tails of {listing([repr(run.convergence.label(row)) for row in heavy], 4)} are so "
-        "heavy that the sd and the MCSE may not exist; rely on the interval",
+        "heavy that the sd and MCSE rest on a few draws, and may not exist; rely on the interval",
+        is_advice=True,
+    )
+
+
+def underflow(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find quantities that pass for constants only because their squares are zero."""
+    if run.marginals is None or len(sample) < 2:
+        return None
+    low, high = of_all(sample).quantiles[2:]
+    is_lost = (run.marginals.inverse_sd == 0) & (high - low > thresholds.JITTER * np.abs(high))
+    if not (names := [repr(sample.binding.watched.label(row)) for row in np.flatnonzero(is_lost)]):
+        return None
+    return Problem(
+        "out-of-range",
+        f"the spread of {listing(names, 4)} is too small to square in float64, and shows as 0; "
+        "summarise a log, or rescale upward",
         is_advice=True,
     )
 
@@ -175,10 +187,57 @@ def _of_all(sample: Sample) -> Thinned:
 
 
 def _measured(
-    thinned: Thinned, sample: Sample, marginals: Marginals, rows: Integers
-) -> Convergence:
+    run: Diagnosis, thinned: Thinned, sample: Sample, marginals: Marginals, rows: Integers
+) -> Diagnosis:
     exact = Marginals.halves_of(marginals.window).spread(marginals.sums[rows], np.ones(len(rows)))
-    found: Floats = whole_run(thinned, sample, marginals.window, ContrastScores, rows, exact)
-    found[:, marginals.inverse_sd[rows] == 0] = np.nan
-    label, (rhat, bulk, tail) = sample.binding.watched.label, found
-    return Convergence(lambda row: label(rows[row]), rhat, bulk, tail, scope(sample.binding))
+    measures = whole_run(thinned, sample, marginals.window, ContrastScores, rows, exact)
+    measures[:, marginals.inverse_sd[rows] == 0] = np.nan
+    label, series = sample.binding.watched.label, marginals.sums[sample.binding.row]
+    slowest = (
+        run.analysis.binding.labels[0],
+        _ess_of_mean(run.analysis, series, len(marginals.mean)),
+    )
+    rhat, bulk, tail = measures
+    found = Convergence(
+        lambda row: label(rows[row]), rhat, bulk, tail, scope(sample.binding), slowest
+    )
+    return _with_lanes(run._replace(convergence=found), series)
+
+
+def _with_lanes(run: Diagnosis, series: Floats) -> Diagnosis:
+    """Add what the run lacks before any ESS can be believed, whatever a rule asks for."""
+    window, found = run.analysis.window, run.convergence
+    run = run._replace(growth=fewest_steps(window) / window.steps)
+    if found is None or run.growth > 1:
+        return run.plus(Problem("too-few-draws", f"{window.steps} steps are too few; run longer"))
+    ess = float(found.ess_bulk[row := int(np.nanargmin(found.ess_bulk))])
+    needed, reason = needed_for_lanes(series[np.newaxis], window, ess)
+    run = run._replace(growth=max(run.growth, needed / ess))
+    if ess >= needed or window.lanes == 1:
+        return run
+    lack = f"a bulk ESS of {int(ess):,}, and needs {needed:,}{reason}"
+    return run.plus(Problem("too-few-draws", f"{found.label(row)!r} has {lack}; run longer"))
+
+
+def _ess_of_mean(analysis: Analysis, series: Floats, quantities: int) -> float:
+    """Return the most ESS that blocks, and early on long batches, allow the slowest mean.
+
+    They show a faint slow component sooner than single draws do, and they have every walker.
+    """
+    ess = analysis.ess * _by_chance(analysis, quantities)
+    if analysis.ess >= 2 * thresholds.ESS_FOR_MEAN:
+        return ess
+    in_batches = ess_of_long_batches(series, analysis.window)
+    in_batches *= _by_chance(analysis, quantities, thresholds.BATCHES)
+    return min(ess, in_batches * thresholds.ESS_FOR_MEAN / thresholds.ESS_IN_BATCHES)
+
+
+def _by_chance(analysis: Analysis, quantities: int, batches: float = math.inf) -> float:
+    """Return the factor by which the least of so many equal ESS seems too low.
+
+    Each has a relative error of sqrt(8 / m), if it comes from m independent blocks. The largest of
+    k errors is about sqrt(2 log k) of them.
+    """
+    window = analysis.window
+    blocks = min(batches, len(window.counts), analysis.ess * len(window.chains) / window.lanes)
+    return 1 + math.sqrt(16 * math.log(quantities) / blocks)

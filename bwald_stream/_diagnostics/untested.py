@@ -12,7 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bwald_stream._accumulators.thinned import MOST_WALKERS
-from bwald_stream._stats.burn_in import Transient, find_shared_start, find_transient
+from bwald_stream._stats.burn_in import (
+    Transient,
+    are_rare_events,
+    find_shared_start,
+    find_transient,
+)
 from bwald_stream._stats.quantiles import NORMAL_QUARTILES, quantiles
 from bwald_stream._stats.rhat import (
     Halves,
@@ -206,16 +211,23 @@ def _drift(
 
 def _standardised(values: Floats, times: Integers) -> Floats:
     """Return the standardised values, and their sizes: shape (2, parameters, draws)."""
-    later = np.sort(values[:, times >= times.max() // 2], axis=1)
-    low, centre, high = quantiles(later, [0.25, 0.5, 0.75]).T[..., np.newaxis]
-    spread = later.std(axis=1, keepdims=True)
+    centre, spread, is_heavy = later_shape(values, times)
     series = np.empty((2, *values.shape))
     np.clip((values - centre) / np.where(spread > 0, spread, 1.0), -1e100, 1e100, out=series[0])
     # A wild draw of a heavy tail would pass for a transient, so there ranks serve.
-    if (is_heavy := (NORMAL_QUARTILES * spread > thresholds.WIDE_TAILS * (high - low))[:, 0]).any():
+    if is_heavy.any():
         series[0, is_heavy] = normal_scores(values[is_heavy])
+    series[0, are_rare_events(values)] = 0
     np.abs(series[0], out=series[1])
     return series
+
+
+def later_shape(values: Floats, times: Integers) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """Return each row's median and sd in the later half, and whether its tails are wide there."""
+    later = np.sort(values[:, times >= times.max() // 2], axis=1)
+    low, centre, high = quantiles(later, [0.25, 0.5, 0.75]).T[..., np.newaxis]
+    spread = later.std(axis=1, keepdims=True)
+    return centre, spread, (NORMAL_QUARTILES * spread > thresholds.WIDE_TAILS * (high - low))[:, 0]
 
 
 def _by_step(series: Floats, times: Integers, counts: Floats) -> Floats:

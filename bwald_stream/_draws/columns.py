@@ -93,7 +93,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.layout not in (None, *LAYOUTS):
-            raise ValueError(f"layout must be 'draws', 'chains' or 'ensemble', not {self.layout!r}")
+            known = ", ".join(map(repr, LAYOUTS[:-1]))
+            raise ValueError(f"layout must be {known} or {LAYOUTS[-1]!r}, not {self.layout!r}")
 
     @property
     def weight_column(self) -> str | None:

@@ -14,7 +14,7 @@ from bwald_stream._draws.names import Elements, Namespace, spread_over
 from bwald_stream._draws.picker import Picker
 from bwald_stream._support.jit import Integers
 
-from .algebra import Affine, Restriction, abridge
+from .algebra import Affine, Restriction, abridge, spell
 from .contrasts import FormulaContrasts
 from .expansion import expand
 from .hypothesis import Hypothesis
@@ -22,7 +22,8 @@ from .parser import walk
 
 MOST_SUMMARISED = 10_000  # unless more are asked for by name
 
-_PARTS = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|.""", re.DOTALL)
+_QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
+_PARTS = re.compile(f"{_QUOTED.pattern}|.", re.DOTALL)
 
 
 class SummaryContrasts(FormulaContrasts):
@@ -44,9 +45,15 @@ class SummaryContrasts(FormulaContrasts):
         unreadable: Sequence[int] = (),
     ) -> None:
         super().__init__(namespace, restrictions, "a summary")
+        # A test would take the constant in ``1 - p`` for a null value.
+        self.labels = tuple(
+            spell(each.contrast, namespace.label) if null else label
+            for each, label, null in zip(restrictions, self.labels, self.values, strict=True)
+        )
+        self.values = np.zeros(len(self.labels))
         self.description, self.denominators = abridge(list(self.labels), ", "), ()
         self.chosen, self.unreadable = chosen, list(unreadable)
-        self.only = functools.cache(lambda row: FormulaContrasts(namespace, [restrictions[row]]))
+        self.only = functools.cache(lambda row: SummaryContrasts(namespace, [restrictions[row]]))
 
     @classmethod
     def at(cls, namespace: Namespace, chosen: list[int], unreadable: list[int]) -> SummaryContrasts:
@@ -106,16 +113,23 @@ class Quantities(Hypothesis):
     def _of(self, entry: str, namespace: Namespace) -> list[Restriction]:
         if namespace.has(entry):
             return _each(namespace.elements(entry))
-        if "=" in entry:
-            raise ValueError(f"{self._argument} lists quantities, and {entry!r} is a hypothesis")
-        reading = self._reading(namespace)
+        if re.search("[=<>]", _QUOTED.sub("", entry)):
+            raise ValueError(f"{self._argument} lists quantities, and {entry!r} is a comparison")
+        reading, text = self._reading(namespace), f"{entry} = 0"  # as the parser wants it
         try:
-            equalities = reading.parse(text := f"{entry} = 0")
-        except ValueError:
-            if not {"*", "?"} & set(entry):
-                raise
-            return _each(namespace.select(entry).parameters)
-        return expand(text, equalities, reading)
+            try:
+                equalities = reading.parse(text)
+            except ValueError:
+                if not {"*", "?"} & set(entry):
+                    raise
+                return _each(namespace.select(entry).parameters)
+            found = expand(text, equalities, reading)
+        except ValueError as error:
+            complaint = re.sub(r" \(character \d+ of the hypothesis\)\n.*\n.*", "", str(error))
+            raise ValueError(f"{self._argument} has {entry!r}: {complaint}") from None
+        if not all(each.contrast.terms for each in found):
+            raise ValueError(f"{self._argument} has {entry!r}, which depends on no parameter")
+        return found
 
     def _listed(self, namespace: Namespace) -> list[str]:
         """Split a string at the commas that are in no name, brackets or quotes."""

@@ -116,7 +116,7 @@ class Binding(NamedTuple):
     def focus(self, row: int, *, watches_others: bool) -> Binding:
         """Return the test of one of a summary's quantities, which the checks can be run on."""
         assert self.summarised is not None
-        watched = _Siblings(self.labels, row) if watches_others else self.watched
+        watched = _Siblings(self.labels) if watches_others else self.watched
         return self._replace(contrasts=self.summarised.only(row), watched=watched, row=row)
 
     def with_observations(self, count: int | None) -> Binding:
@@ -218,12 +218,12 @@ class Watched:
 
 
 class _Siblings(Watched):
-    """All of a summary's quantities, as the one in focus sees them."""
+    """All of a summary's quantities, as the one in focus sees them: itself included."""
 
-    def __init__(self, labels: tuple[str, ...], row: int) -> None:
-        self._labels, self.findings, self.untested = labels, None, len(labels) - 1
+    def __init__(self, labels: tuple[str, ...]) -> None:
+        self._labels, self.findings, self.untested = labels, None, len(labels)
         self.positions = np.full(len(labels), -1)  # they need not be parameters
-        self.is_untested = np.arange(len(labels)) != row
+        self.is_untested = np.full(len(labels), True)
 
     def label(self, row: int) -> str:
         return self._labels[row]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers, inlined, kernel
@@ -26,6 +27,13 @@ class _Later(NamedTuple):
 
     correlated: Floats
     independent: Floats
+
+
+def are_rare_events(values: Floats) -> NDArray[np.bool_]:
+    """Find the rows that seldom leave one whole number. No sum of theirs is close to normal."""
+    usual = np.round(values.mean(axis=1, keepdims=True))
+    events = np.count_nonzero(values != usual, axis=1)
+    return np.asarray(events < min(thresholds.FEWEST_SAMPLED, values.shape[1] / 2))
 
 
 def find_transient(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from .long_run_variance import long_run_variance, recentre
 class Convergence(NamedTuple):
     """Each quantity's R-hat and bulk and tail ESS, which are NaN for a constant.
 
-    ``label`` names a row, and ``scope`` says what all of them cover.
+    ``label`` names a row, and ``scope`` says what all of them cover. ``slowest_mean`` names a
+    summary's quantity, with the most ESS that long stretches of the run allow its mean.
     """
 
     label: Callable[[int], str]
@@ -25,6 +27,7 @@ class Convergence(NamedTuple):
     ess_bulk: Floats
     ess_tail: Floats
     scope: str = ""
+    slowest_mean: tuple[str, float] = "", math.inf
 
     @property
     def greatest_rhat(self) -> float:
@@ -38,6 +41,10 @@ class Convergence(NamedTuple):
         """Name the quantity that has the least ESS, and say which ESS that is."""
         kind, row = divmod(int(np.nanargmin([self.ess_bulk, self.ess_tail])), len(self.rhat))
         return self.label(row), "tail" if kind else "bulk"
+
+    def doubt(self) -> str:
+        label, ess = self.slowest_mean
+        return f"{label!r}, whose mean has an ESS of {int(ess):,} over long stretches"
 
     def least_mixed(self) -> str:
         return self.label(int(np.nanargmax(self.rhat)))

@@ -9,6 +9,7 @@ import numpy as np
 from bwald_stream._accumulators.chain import Window
 from bwald_stream._support.jit import Floats
 
+from .burn_in import are_rare_events
 from .long_run_variance import long_run_variance, spread_floor
 from .nse import least_variance
 from .rhat import Halves, superchains
@@ -43,6 +44,11 @@ class Marginals(NamedTuple):
         sums = np.multiply(gaps.T, np.outer(inverse_sd, counts), order="C")
         return cls(window, means[-1] + shift, variance, inverse_sd, sums)
 
+    @property
+    def sd(self) -> Floats:
+        """Zero for a constant, though rounding may make it jitter."""
+        return np.where(self.inverse_sd > 0, np.sqrt(self.variance), 0.0)
+
     def errors(self) -> Floats:
         """Return the Monte Carlo variance of each standardised mean, as a test's is found.
 
@@ -61,6 +67,11 @@ class Marginals(NamedTuple):
                 share = counts.sum() * (chain.steps - window.cut) * chain.walkers / count**2
                 of_walkers += share * spread_floor(sums, counts, bounds)
         return np.asarray(np.maximum(errors, of_walkers).clip(least_variance(int(count))))
+
+    def slowest(self) -> int:
+        """Return the row whose mean has the least ESS. Rare events and then constants come last."""
+        is_rare = are_rare_events(self.window.cells[:, 1 : 1 + len(self.mean)].T)
+        return int(np.lexsort([self.errors(), ~is_rare, self.inverse_sd > 0])[-1])
 
     @staticmethod
     def halves_of(window: Window) -> Halves:

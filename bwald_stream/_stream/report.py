@@ -54,8 +54,7 @@ def summarise(state: State) -> SummaryResult:
     run, labels = state.diagnose(Depth.EVERYTHING), state.binding.labels if state.binding else ()
     table, found = np.full((8, len(labels)), np.nan), run.convergence if run else None
     if run and (marginals := run.marginals):
-        table[:3] = marginals.mean, marginals.variance, marginals.variance * marginals.errors()
-        table[1:3] = np.sqrt(table[1:3])
+        table[:3] = marginals.mean, marginals.sd, marginals.sd * np.sqrt(marginals.errors())
         sample = state.cache.sample(run.analysis)
         if len(sample) > 1:
             table[3:5] = summary.of_all(sample).quantiles[:2]
@@ -66,8 +65,6 @@ def summarise(state: State) -> SummaryResult:
             if not run.has("too-few-draws") and (lack := summary.too_few(found, needed)):
                 run = run._replace(problems=by_urgency([*run.problems, lack]))
         table[3:5, ~_is_shown(state.options.alpha, table[6], sample)] = np.nan
-        assert state.binding is not None
-        table[[0, 3, 4]] += state.binding.contrasts.values
     return SummaryResult(
         estimates=tuple(map(SummaryEstimate, labels, *table.tolist())),
         ess=found.least_ess if found else math.nan,

@@ -194,7 +194,8 @@ class Converged(StopRule):
 
     def _shortfalls(self, found: Convergence) -> tuple[float, float]:
         """Both 1 / ESS and R-hat² - 1 fall as one over the length of the run."""
-        return self.ess / found.least_ess, (found.greatest_rhat**2 - 1) / (self.rhat**2 - 1)
+        ess = min(found.least_ess, found.slowest_mean[1])
+        return self.ess / ess, (found.greatest_rhat**2 - 1) / (self.rhat**2 - 1)
 
     def _reason(self, run: Diagnosis) -> str:
         assert run.convergence is not None
@@ -205,6 +206,8 @@ class Converged(StopRule):
             return ""
         of_ess, of_rhat = self._shortfalls(found)
         if of_ess >= min(of_rhat, 1):
+            if found.least_ess > self.ess:
+                return found.doubt()
             label, kind = found.slowest()
             return f"{label!r}, with a {kind} ESS of {int(found.least_ess):,} of {self.ess:,}"
         rhat = min(found.greatest_rhat, 99)
