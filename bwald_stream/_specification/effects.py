@@ -11,7 +11,7 @@ import numpy as np
 from bwald_stream._draws.batch import Batch, whole_draws
 from bwald_stream._draws.datasets import LOG_PRIOR
 from bwald_stream._draws.floats import as_floats
-from bwald_stream._draws.labels import are_integers, axes_of, spelled
+from bwald_stream._draws.labels import are_integers, axes_of, listing, spelled
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.picker import Picker
 from bwald_stream._support.formats import counted
@@ -54,11 +54,13 @@ class RandomEffects:
     def owners(self, shape: Sequence[int], levels: Sequence[Any] = ()) -> Integers:
         """Return the cluster of each element of an array, which may have labels along its axes."""
         axis = self._axis(shape, "its value")
-        own = list(map(spelled, levels[axis])) if levels else []
         places: Integers = np.indices(shape)[axis].ravel()
-        return self._by_label(own)[places] if set(own) == set(self.labels) else places
+        own = list(map(spelled, levels[axis])) if levels else []
+        return np.array(self._clusters_of(own))[places] if own else places
 
     def _of(self, value: Any) -> Floats:
+        if isinstance(value, list | tuple) and len({np.shape(part) for part in value}) > 1:
+            return as_floats(np.sum(list(map(self._of, value)), axis=0))
         array = as_floats(np.asanyarray(value))
         return as_floats(np.bincount(self.owners(array.shape, axes_of(value)), array.ravel()))
 
@@ -74,18 +76,25 @@ class RandomEffects:
             columns = list(zip(*indices, strict=False))
             levels = [list(dict.fromkeys(column)) for column in columns]
             own = levels[axis := self._axis(list(map(len, levels)), repr(name))]
-            if set(own) == set(self.labels):
-                own = list(self.labels)
-            elif not namespace.shapes[found.parameters[0].variable] and are_integers([tuple(own)]):
+            if not namespace.shapes[found.parameters[0].variable] and are_integers([tuple(own)]):
                 own.sort(key=int)  # flat names, in whatever order a file has them
-            places = {level: place for place, level in enumerate(own)}
+            places = dict(zip(own, self._clusters_of(own), strict=True))
             parameters += found.parameters
             owners += [places[level] for level in columns[axis]]
         return Picker(namespace, parameters), np.array(owners)
 
-    def _by_label(self, levels: Sequence[str]) -> Integers:
+    def _clusters_of(self, levels: list[str]) -> list[int]:
+        """Match an axis to the clusters by its labels if they are theirs, and else by position."""
         places = {label: place for place, label in enumerate(self.labels)}
-        return np.array([places[level] for level in levels])
+        if set(levels) == set(places):
+            return [places[level] for level in levels]
+        # Whole numbers may only count the entries, as Stan's do.
+        if set(levels) & set(places) and not are_integers([tuple(levels)]):
+            raise ValueError(
+                "random_effects is labelled like clusters, but has no entry for "
+                f"{listing(sorted(set(places) - set(levels)))}"
+            )
+        return list(range(len(levels)))
 
     def _axis(self, shape: Sequence[int], what: str) -> int:
         clusters = len(self.labels)

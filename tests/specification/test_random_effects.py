@@ -155,6 +155,12 @@ def test_the_command_reads_a_matrix_that_stan_wrote_by_columns(small, tmp_path, 
         ({"random_effects": "b"}, ValueError, "each of the 12 clusters"),
         ({"random_effects": lambda d: d["density"].sum()}, ValueError, r"has the shape \(\)"),
         ({"random_effects": lambda _: np.eye(12)}, ValueError, "needs one axis"),
+        ({"random_effects": lambda d: [d["density"], d["items"]]}, ValueError, "Crossed effects"),
+        (
+            {"random_effects": lambda d: pd.Series(d["density"], [*range(11), "x"])},
+            ValueError,
+            "has no entry for '11'",
+        ),
         ({"random_effects": "gap"}, ValueError, "cluster '3' is NaN in draw 7"),
     ],
 )
