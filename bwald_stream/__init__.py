@@ -5,6 +5,7 @@ are the public interface; every submodule is private.
 """
 
 from ._diagnostics.problems import Problem
+from ._driving.compare import compare
 from ._driving.finished import summary, wald_test
 from ._driving.monitor import Monitor
 from ._hypothesis.hypothesis import Hypothesis
@@ -42,6 +43,7 @@ __all__ = [
     "WaldGroupResult",
     "WaldResult",
     "WaldStream",
+    "compare",
     "feed_files",
     "pymc_callback",
     "run_blackjax",

@@ -18,6 +18,7 @@ from .base import Accumulator, Arrays, Buffered, Design, Piece, Unbuffered, bloc
 from .cross_moments import LikelihoodSums
 from .newey_west import NeweyWest
 from .scores import ContrastScores, ParameterScores, Scores
+from .sides import SideCounts
 from .thinned import ContrastSample, ControlSample, ParameterSample, Thinned
 from .transitions import Divergences, Holds
 from .welford import BLOCKS, BlockTable, WalkerBlocks
@@ -27,6 +28,7 @@ KINDS: tuple[type[Accumulator], ...] = (
     WalkerBlocks,
     NeweyWest,
     Holds,
+    SideCounts,
     ContrastSample,
     ParameterSample,
     Divergences,

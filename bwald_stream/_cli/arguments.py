@@ -19,6 +19,7 @@ from bwald_stream import __version__
 from bwald_stream._draws.columns import LAYOUTS
 from bwald_stream._io.files import feed_files
 from bwald_stream._io.lines import as_text
+from bwald_stream._stats.pvalues import ADJUSTMENTS
 from bwald_stream._stream.stop_rules import Converged, Decision, StopRule, Tolerance
 from bwald_stream._stream.stream import SummaryStream, WaldStream
 from bwald_stream._support.arguments import positive_number, whole_number
@@ -70,7 +71,7 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     main.add_argument(
         "action",
         choices=_ACTIONS,
-        help="test or summarise finished files, or watch growing ones until the answer is "
+        help="test, summarise or compare finished files, or watch growing ones until the answer is "
         "settled; each has its own --help",
     )
     # Not subparsers, which cannot take files both before and after an option.
@@ -106,8 +107,41 @@ def _parse_summary(words: list[str]) -> argparse.Namespace:
     _add_common(parser)
     _add_summary(parser)
     _add_finished(parser)
-    parser.set_defaults(null=None, log_likelihood=None)
+    parser.set_defaults(null=None, adjust=None, log_likelihood=None)
     return parser.parse_intermixed_args(words)
+
+
+def _parse_compare(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog=f"{PROGRAM} compare",
+        usage="%(prog)s FILE... --with FILE... [options]",
+        description="Test whether two fits, to independent data, agree.",
+        allow_abbrev=False,
+    )
+    _add_common(parser)
+    add = parser.add_argument
+    add(
+        "--with",
+        dest="others",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="FILE",
+        help="the second fit's files",
+    )
+    add(
+        "--quantities",
+        "--parameters",
+        type=_as_in_files,
+        metavar="A,B,...",
+        help="names or expressions to compare (default: all)",
+    )
+    _add_alternative_and_adjust(add)
+    _add_finished(parser)
+    parser.set_defaults(log_likelihood=None)
+    options = parser.parse_intermixed_args(words)
+    options.others = _expanded(options.others)
+    return options
 
 
 def _parse_watch(words: list[str]) -> argparse.Namespace:
@@ -135,7 +169,12 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
     if "--" in words and not options.command:
         parser.error("a command must follow --")
     if options.null is None:
-        for name in ("tolerance", "risk", *(n for n in SETTINGS if n not in SUMMARY_SETTINGS)):
+        for name in (
+            "tolerance",
+            "risk",
+            "adjust",
+            *(n for n in SETTINGS if n not in SUMMARY_SETTINGS),
+        ):
             if getattr(options, name) != parser.get_default(name):
                 parser.error(f"--{name.replace('_', '-')} needs a hypothesis, given by --null")
     elif options.parameters is not None:
@@ -144,7 +183,12 @@ def _parse_watch(words: list[str]) -> argparse.Namespace:
     return options
 
 
-_ACTIONS = {"test": _parse_test, "summary": _parse_summary, "watch": _parse_watch}
+_ACTIONS = {
+    "test": _parse_test,
+    "summary": _parse_summary,
+    "compare": _parse_compare,
+    "watch": _parse_watch,
+}
 
 
 def _stop_rule(options: argparse.Namespace, parser: argparse.ArgumentParser) -> StopRule:
@@ -202,12 +246,7 @@ def _add_test(parser: argparse.ArgumentParser, *, is_required: bool) -> None:
         help="the estimator of the numerical standard error (default: adaptive)",
     )
     add("--lags", type=int, default=10, metavar="N", help="for newey-west and paper (default: 10)")
-    add(
-        "--alternative",
-        choices=("two-sided", "greater", "less"),
-        default="two-sided",
-        help="for one restriction, how its left side may differ (default: two-sided)",
-    )
+    _add_alternative_and_adjust(add)
     add(
         "--watch",
         type=_watch,
@@ -215,6 +254,20 @@ def _add_test(parser: argparse.ArgumentParser, *, is_required: bool) -> None:
         help="untested parameters that must settle too (default: they give advice)",
     )
     _add_model(parser)
+
+
+def _add_alternative_and_adjust(add: Callable[..., object]) -> None:
+    add(
+        "--alternative",
+        choices=("two-sided", "greater", "less"),
+        default="two-sided",
+        help="for one restriction, how its left side may differ (default: two-sided)",
+    )
+    add(
+        "--adjust",
+        choices=ADJUSTMENTS,
+        help="show p-values adjusted over the tests, or over a single test's restrictions",
+    )
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:

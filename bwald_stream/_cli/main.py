@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import shutil
@@ -16,12 +17,14 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bwald_stream._driving.compare import at_zero, compare
 from bwald_stream._driving.finished import END_OF_DRAWS, distinct_labels
 from bwald_stream._io.clusters import read_clusters
 from bwald_stream._io.files import feed_all, feed_files, measure_share
 from bwald_stream._io.request import Request
-from bwald_stream._io.source import STANDARD_INPUT
+from bwald_stream._io.source import STANDARD_INPUT, refuse_repeats
 from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, run_axes
+from bwald_stream._results.record import as_json
 from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._results.summary import SummaryResult
 from bwald_stream._stream.base import BaseStream
@@ -58,10 +61,12 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
-    build = _builder(options)
     reading = {name: getattr(options, name) for name in arguments.READING}
     if options.plot:
         _check_plot_path(Path(options.plot))
+    if options.action == "compare":
+        return _compare(options, reading)
+    build = _builder(options)
     status: int = Exit.SUCCESS
     failure = None
     if options.stop is None:
@@ -76,6 +81,23 @@ def _run(options: argparse.Namespace) -> int:
     if failure:
         _say("error", failure)
     return status
+
+
+def _compare(options: argparse.Namespace, reading: dict[str, Any]) -> int:
+    refuse_repeats([*options.files, *options.others])
+    build = functools.partial(WaldStream, at_zero(options.quantities), names=options.names)
+    fits, discarded = [], 0
+    for files in (options.files, options.others):
+        stream, own = _feed_finished(files, options.burn_in, lambda n: build(burn_in=n), reading)
+        fits.append(stream)
+        discarded += own.n_discarded
+    result = compare(fits[0], fits[1], alpha=options.alpha, alternative=options.alternative)
+    result = dataclasses.replace(result, stop_reason=END_OF_DRAWS, n_discarded=discarded)
+    _print_results(result if options.json else _naming_flags(result), options)
+    if options.plot:
+        result.plot(figure := _new_figure(1.3 * WIDTH, HEIGHT))
+        figure.savefig(options.plot, dpi=150)
+    return Exit.SUCCESS
 
 
 def _builder(options: argparse.Namespace) -> _Build:
@@ -103,7 +125,9 @@ def _builder(options: argparse.Namespace) -> _Build:
 def _naming_flags(result: _Result) -> _Result:
     """Make the problems name flags, in the monitor and in the printed result."""
     problems = (dataclasses.replace(p, message=with_flags(p.message)) for p in result.problems)
-    return dataclasses.replace(result, problems=tuple(problems))
+    hint = result._hint.replace("Tolerance(relative=0.05)", "--tolerance 5%")
+    hint = hint.replace("Decision()", "--risk 0.01")
+    return dataclasses.replace(result, problems=tuple(problems), _hint=hint)
 
 
 class _CommandTest(WaldStream):
@@ -151,13 +175,22 @@ def _rereadable(files: list[str]) -> Iterator[list[str]]:
 
 def _print_results(outcome: Any, options: argparse.Namespace) -> None:
     results = list(outcome.values()) if isinstance(outcome, dict) else [outcome]
-    if options.json:
-        text = "\n".join(json.dumps(result.to_dict(), allow_nan=False) for result in results)
-    elif len(results) > 1:
-        labels = distinct_labels(result.hypothesis for result in results)
-        text = repr(WaldGroupResult(zip(labels, results, strict=True)))
+    if len(results) == 1:
+        shown = results[0].adjusted(options.adjust) if options.adjust else results[0]
+        records = [shown.to_dict()]
     else:
-        text = repr(results[0])
+        labels = distinct_labels(result.hypothesis for result in results)
+        shown = WaldGroupResult(zip(labels, results, strict=True))
+        records = [result.to_dict() for result in results]
+        if options.adjust:
+            shown = shown.adjusted(options.adjust)
+            for record, value in zip(
+                records, shown.adjusted_pvalues(options.adjust).values(), strict=True
+            ):
+                record["adjusted_pvalue"] = as_json(value)
+    text = (
+        "\n".join(json.dumps(r, allow_nan=False) for r in records) if options.json else repr(shown)
+    )
     print(text, flush=True)
 
 
@@ -187,10 +220,7 @@ def _check_plot_path(path: Path) -> None:
 
 def _save_plot(streams: Sequence[Any], path: Path) -> None:
     """Save one figure, with each test's run on the left and its posterior on the right."""
-    # Without pyplot, which would look for a display.
-    figure = require("matplotlib.figure", "plot").Figure(
-        figsize=(2 * WIDTH, HEIGHT * len(streams)), layout="constrained"
-    )
+    figure = _new_figure(2 * WIDTH, HEIGHT * len(streams))
     rows = figure.subfigures(len(streams), 2, squeeze=False)
     for stream, (left, right) in zip(streams, rows, strict=True):
         stream.plot(run_axes(left))
@@ -198,3 +228,10 @@ def _save_plot(streams: Sequence[Any], path: Path) -> None:
         if result.n_draws if isinstance(result, SummaryResult) else has_sample(result):
             result.plot(right)
     figure.savefig(path, dpi=150)
+
+
+def _new_figure(width: float, height: float) -> Any:
+    """Make one without pyplot, which would look for a display."""
+    return require("matplotlib.figure", "plot").Figure(
+        figsize=(width, height), layout="constrained"
+    )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.convergence import Convergence
 from bwald_stream._stats.marginals import Marginals
+from bwald_stream._stats.tails import Sides
 
 _ALWAYS_ADVICE = frozenset({"too-few-lags"})
 
@@ -56,6 +57,8 @@ class Diagnosis(NamedTuple):
         The factor by which the run must grow before its NSE can be trusted, or NaN.
     convergence, marginals
         What `Converged` waits for, and a summary's moments, once they have been measured.
+    sides : Sides or None
+        Likewise, the draws on each side of the null.
     """
 
     analysis: Analysis
@@ -64,6 +67,7 @@ class Diagnosis(NamedTuple):
     growth: float = math.nan
     convergence: Convergence | None = None
     marginals: Marginals | None = None
+    sides: Sides | None = None
 
     @property
     def is_sound(self) -> bool:

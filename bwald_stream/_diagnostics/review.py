@@ -14,6 +14,7 @@ from bwald_stream._accumulators.chain import Summary
 from bwald_stream._draws.chunk import ChainName
 from bwald_stream._specification.binding import Binding
 from bwald_stream._stats.analysis import (
+    Analysis,
     corrected,
     plain,
     robust,
@@ -23,7 +24,8 @@ from bwald_stream._stats.analysis import (
 )
 from bwald_stream._stats.control_variates import Reference
 from bwald_stream._stats.long_run_variance import long_run_variance
-from bwald_stream._stats.nse import Rows, ess
+from bwald_stream._stats.nse import Rows, block_sums, ess
+from bwald_stream._stats.wald import Fit
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
@@ -36,7 +38,7 @@ from .model import few_clusters, misspecified, prior_matters, with_robust_noise
 from .problems import Diagnosis, Problem, by_urgency
 from .rounding import degeneracy, hidden_constraint
 from .sample import Sample
-from .shape import heavy_tails, not_normal
+from .shape import heavy_tails, not_normal, sides_of
 from .transitions import divergences, long_holds, resampled
 from .untested import others_unsettled, with_others
 
@@ -119,6 +121,15 @@ def diagnose(
     return run
 
 
+def errors_of(analysis: Analysis, moments: Fit) -> Rows:
+    """Return the Monte Carlo variances of a run's `Rows`, for another tested direction."""
+    window, binding = analysis.window, analysis.binding
+    series = block_sums(window.cells, moments, binding.critical_wald)
+    floor, _ = compare_lanes(window, moments, series, binding)
+    within = _variances(Kept(binding, window, moments, series, None))
+    return Rows.of(within if floor is None else np.maximum(within, floor))
+
+
 def with_obstacles(run: Diagnosis, sample: Sample) -> Diagnosis:
     binding = sample.binding
     if not binding.summarised and (problem := hidden_constraint(run.analysis, sample)):
@@ -138,6 +149,8 @@ def with_advice(run: Diagnosis, sample: Sample) -> Diagnosis:
     # A plain test needs the sandwich only here.
     if analysis.binding.clusters and analysis.moments.is_regular and not analysis.sandwich:
         run = run._replace(analysis=with_sandwich(analysis))
+    if not analysis.binding.summarised:
+        run = run._replace(sides=sides_of(analysis, sample))
     for check in SUMMARY_ADVICE if analysis.binding.summarised else ADVICE:
         if (problem := check(run, sample)) is not None:
             run = run.plus(problem)

@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.pvalues import ERRORS_IN_RANGE, wald_pvalue
 from bwald_stream._stats.quantiles import (
     L_SKEWNESS_VARIANCE,
     NORMAL_QUARTILES,
@@ -17,6 +20,7 @@ from bwald_stream._stats.quantiles import (
     quantiles,
     valleys,
 )
+from bwald_stream._stats.tails import Contours, Sides, Tail
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
@@ -24,28 +28,104 @@ from .problems import Diagnosis, Problem
 from .sample import Sample, effective_draws
 
 
+class _Finding(NamedTuple):
+    """What is seen and what to do. A skew is the one shape that the tail p-value can mend."""
+
+    text: str
+    is_skew: bool = False
+
+
+def sides_of(analysis: Analysis, sample: Sample) -> Sides | None:
+    if (sides := Sides.of_window(analysis.window, analysis.ess)) is not None:
+        return sides
+    if len(sample) < thresholds.FEWEST_SAMPLED:
+        return None
+    return Sides.of_draws(sample.contrasts, min(analysis.ess, len(sample)))
+
+
+def tail_of(run: Diagnosis, sample: Sample) -> Tail:
+    analysis, side = run.analysis, sample.binding.options.side
+    if run.sides is None or math.isnan(analysis.wald):
+        return Tail()
+    if analysis.df == 1:
+        return run.sides.tail(side)
+    if len(sample) < thresholds.FEWEST_SAMPLED:
+        return Tail()
+    normal = wald_pvalue(analysis.moments.wald, analysis.df)
+    return sample.once(_contours).tail(run.sides, normal)
+
+
 def not_normal(run: Diagnosis, sample: Sample) -> Problem | None:
-    """Find a posterior so far from normal that T's chi-squared limit may give the wrong verdict."""
-    analysis = run.analysis
-    if len(sample) < thresholds.FEWEST_SAMPLED or math.isnan(analysis.wald):
+    """Find a posterior so far from normal that T's p-value misleads."""
+    analysis, finding = run.analysis, _finding(run, sample)
+    if finding is not None and not finding.is_skew:
+        return Problem("not-normal", finding.text, is_advice=True)
+    is_settled = not run.has("drift", "stuck", "chains-disagree")
+    if finding is None and not (is_settled and analysis.ess >= thresholds.ESS_FOR_VARIANCE):
+        return None
+    return tail_advice(analysis, tail_of(run, sample), finding and finding.text)
+
+
+def tail_advice(analysis: Analysis, tail: Tail, cause: str | None = None) -> Problem | None:
+    """Point to the tail p-value, if there is a ``cause`` or T's differs from it."""
+    wald, side = analysis.moments.wald, analysis.binding.options.side
+    # The tail is the posterior's, so it is set against the plain T, whatever the test is.
+    error = ERRORS_IN_RANGE * math.sqrt(1 / analysis.ess + wald / (2 * analysis.variance_ess))
+    roots = analysis.sign * math.sqrt(wald) + np.array([error, -error])
+    low, high = (wald_pvalue(root * abs(root), analysis.df, side) for root in roots.tolist())
+    factor = thresholds.PVALUE_FACTOR
+    if cause is None and not (tail.low > factor * high or low > factor * tail.high):
+        return None
+    if cause is None:
+        more = "more" if tail.low > high else "less"
+        cause = f"the posterior has {more} beyond the null than a normal has"
+    if math.isnan(tail.pvalue):
+        return Problem("not-normal", f"{cause}; report the interval", is_advice=True)
+    value = f"{'' if tail.low else 'under '}{tail.pvalue:.2g}"
+    remedy = (
+        "the other verdict: report that, or test on a scale that is more symmetric, such as the log"
+    )
+    if confirms(analysis, tail):
+        remedy = "the same verdict: report that p-value, or test on a scale such as the log"
+    robust = " and is not robust" * analysis.binding.options.robust
+    text = (
+        f"{cause}. The tail_pvalue, which assumes no shape{robust}, is {value} and gives {remedy}"
+    )
+    return Problem("not-normal", text, is_advice=True)
+
+
+def confirms(analysis: Analysis, tail: Tail) -> bool:
+    """Tell whether the tail p-value gives T's verdict. A bound can confirm only a rejection."""
+    is_small = tail.pvalue < analysis.binding.options.alpha
+    return is_small if analysis.rejects else tail.low > 0 and not is_small
+
+
+def is_mended_by_tail(run: Diagnosis, sample: Sample) -> bool:
+    finding = _finding(run, sample)
+    return finding is None or finding.is_skew
+
+
+def _contours(sample: Sample) -> Contours:
+    return Contours.of(sample.contrasts, sample.bounds)
+
+
+def _finding(run: Diagnosis, sample: Sample) -> _Finding | None:
+    if len(sample) < thresholds.FEWEST_SAMPLED or math.isnan(run.analysis.wald):
         return None
     # Rounded, so that a finding lasts from one read to the next.
-    root, effective = (
-        round(math.sqrt(analysis.wald), 1),
-        float(f"{effective_draws(run.analysis, sample):.2g}"),
-    )
+    root = round(math.sqrt(run.analysis.wald), 1)
+    effective = float(f"{effective_draws(run.analysis, sample):.2g}")
     is_settled = effective >= thresholds.ESS_FOR_VARIANCE and run.is_sound
-    finding = sample.once(_find, root, effective, is_settled, run.has("heavy-tails"))
-    return None if finding is None else Problem("not-normal", finding, is_advice=True)
+    return sample.once(_find, root, effective, is_settled, run.has("heavy-tails"))
 
 
 def _find(
     sample: Sample, root: float, effective: float, is_settled: bool, is_heavy: bool
-) -> str | None:
+) -> _Finding | None:
     if not sample.moments.is_regular:
         return None
     shape = _Shape(sample, root, effective, is_settled)
-    finders: list[Callable[[], str | None]] = [shape.few_values]
+    finders: list[Callable[[], _Finding | None]] = [shape.few_values]
     if not shape.is_far:
         finders += [shape.spike, shape.ring, shape.modes, shape.edge]
         if not is_heavy:  # that advice names the cause of a skew, and the same cure
@@ -54,7 +134,7 @@ def _find(
 
 
 class _Shape:
-    """Each finder says what it saw and what to do, or returns None. ``root`` is sqrt(W)."""
+    """Each finder returns a finding or None. ``root`` is sqrt(W)."""
 
     def __init__(self, sample: Sample, root: float, effective: float, is_settled: bool) -> None:
         self._sample, self._moments, self._ordered = sample, sample.moments, sample.ordered
@@ -74,7 +154,7 @@ class _Shape:
             self._lead > thresholds.FAR_BEYOND and self._beyond < thresholds.NEGLIGIBLE_TAIL * alpha
         )
 
-    def few_values(self) -> str | None:
+    def few_values(self) -> _Finding | None:
         is_coarse = self._counts <= thresholds.FEW_VALUES
         if not is_coarse.any():
             return None
@@ -84,27 +164,27 @@ class _Shape:
             return None
         for row in np.flatnonzero(steps).tolist():
             if self._sample.arrivals[row].sum() >= thresholds.RETURNS * self._counts[row]:
-                return (
+                return _Finding(
                     f"{self._name(row)} takes only {self._counts[row]} values, {steps[row]:.3g} "
                     "apart. If digits were lost, save more of them, or subtract an offset before "
                     "saving; if it is discrete, report each value's share instead of T"
                 )
         return None
 
-    def spike(self) -> str | None:
+    def spike(self) -> _Finding | None:
         at_null = self._sample.contrasts == 0
         for row in np.flatnonzero(at_null.any(axis=1)).tolist():
             share, returns = at_null[row].mean(), (at_null[row] & self._sample.arrivals[row]).sum()
             # Rounded draws meet the null too, but no more often than a step's width explains.
             if returns >= thresholds.RETURNS and share > self._steps[row] / self._sd[row]:
-                return (
+                return _Finding(
                     f"{self._name(row)} is exactly at its null value in {100 * share:.2g}% of the "
                     "draws, a spike; report that share, the null's posterior probability, "
                     "instead of T"
                 )
         return None
 
-    def ring(self) -> str | None:
+    def ring(self) -> _Finding | None:
         contrasts, moments = self._sample.contrasts, self._moments
         if len(contrasts) < 2 or not self._is_settled:
             return None
@@ -114,12 +194,12 @@ class _Shape:
         rows = zip(contrasts * moments.inverse_sd[:, None], moments.mean / self._sd, strict=True)
         if any(_is_hole(own**2, 1, mean**2) for own, mean in rows):
             return None  # one quantity shows it, and can be named
-        return (
+        return _Finding(
             "the joint shape of the tested quantities is curved or hollow, as in a ring, with few "
             "draws near the null; plot them in pairs, and test a function that is closer to normal"
         )
 
-    def modes(self) -> str | None:
+    def modes(self) -> _Finding | None:
         count = len(self._sample)
         fewest_moves = max(int(self._sample.arrivals.sum(axis=1).min()), 1)
         searches = [
@@ -140,7 +220,7 @@ class _Shape:
             depths, places = valleys(self._ordered, width, self._steps)
             if depths[row := int(depths.argmax())] > bar:
                 lower = np.searchsorted(self._ordered[row], places[row]) / count
-                return (
+                return _Finding(
                     f"{self._name(row)} has several modes, with {lower:.0%} of the draws below a "
                     f"valley near {places[row] + self._binding.contrasts.values[row]:.3g}. If "
                     "labels switch, test a quantity that does not depend on them; if an angle "
@@ -148,7 +228,7 @@ class _Shape:
                 )
         return None
 
-    def edge(self) -> str | None:
+    def edge(self) -> _Finding | None:
         ordered, mean = self._ordered, self._moments.mean
         is_one_sided = (ordered[:, 0] >= 0) | (ordered[:, -1] <= 0)
         for row in np.flatnonzero(is_one_sided & self._is_settled).tolist():
@@ -165,14 +245,14 @@ class _Shape:
                 gaps = np.log(values / null) if (values * null > 0).all() else ordered[row]
                 if not self._is_cut_off(gaps):
                     return self._skewed(row)
-            return (
+            return _Finding(
                 f"the draws of {self._name(row)} all lie on one side of its null value, which "
                 "seems to be on the edge of the parameter space, where T has no chi-squared "
                 "limit; report a one-sided interval instead, or test a value inside"
             )
         return None
 
-    def skew(self) -> str | None:
+    def skew(self) -> _Finding | None:
         may_flip = (
             self._lead > thresholds.WELL_SHORT
             or self._beyond < thresholds.NEAR_TAIL * self._binding.options.alpha
@@ -194,13 +274,8 @@ class _Shape:
         """Tell whether draws at these distances from the null crowd against it."""
         return self._are_many(float(np.mean(np.abs(gaps) < thresholds.EDGE_WIDTH * gaps.std())))
 
-    def _skewed(self, row: int) -> str:
-        expected = special.ndtr(-math.sqrt(self._moments.wald))
-        return (
-            f"the posterior is skewed, most through {self._name(row)}: {self._beyond:.1%} of the "
-            f"draws lie past the null, where a normal has {expected:.1%}; "
-            "test on a scale that is more symmetric, such as the log, or report the interval"
-        )
+    def _skewed(self, row: int) -> _Finding:
+        return _Finding(f"the posterior is skewed, most through {self._name(row)}", is_skew=True)
 
     @cached_property
     def _caution(self) -> float:

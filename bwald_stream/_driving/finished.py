@@ -24,13 +24,18 @@ from bwald_stream._stream.stream import SummaryStream, WaldStream
 END_OF_DRAWS = "end of the draws"
 
 _Null = str | Hypothesis
-_Layout = Literal["draws", "chains", "draws-chains", "ensemble"] | None
+FinishedLayout = Literal["draws", "chains", "draws-chains", "ensemble"] | None
 _Stats = Mapping[str, Any] | None
 
 
 @overload
 def wald_test(
-    draws: Any, hypothesis: _Null, *, layout: _Layout = None, stats: _Stats = None, **options: Any
+    draws: Any,
+    hypothesis: _Null,
+    *,
+    layout: FinishedLayout = None,
+    stats: _Stats = None,
+    **options: Any,
 ) -> WaldResult: ...
 
 
@@ -39,7 +44,7 @@ def wald_test(
     draws: Any,
     hypothesis: Sequence[_Null] | Mapping[str, _Null],
     *,
-    layout: _Layout = None,
+    layout: FinishedLayout = None,
     stats: _Stats = None,
     **options: Any,
 ) -> WaldGroupResult: ...
@@ -49,7 +54,7 @@ def wald_test(
     draws: Any,
     hypothesis: _Null | Sequence[_Null] | Mapping[str, _Null],
     *,
-    layout: _Layout = None,
+    layout: FinishedLayout = None,
     stats: _Stats = None,
     **options: Any,
 ) -> Any:
@@ -90,7 +95,7 @@ def summary(
     draws: Any,
     parameters: str | Iterable[str] | None = None,
     *,
-    layout: _Layout = None,
+    layout: FinishedLayout = None,
     stats: _Stats = None,
     **options: Any,
 ) -> SummaryResult:
@@ -123,11 +128,22 @@ def summary(
 def _analyse(
     draws: Any,
     build: Callable[[dict[str, Any]], BaseStream[Any]],
-    layout: _Layout,
+    layout: FinishedLayout,
     stats: _Stats,
     options: dict[str, Any],
 ) -> Any:
-    """Feed the draws to a stream that ``build`` makes from the options, and return its result."""
+    stream, share = fed_stream(draws, build, layout, stats, options)
+    return share.counted_in(stream._final_result(END_OF_DRAWS))
+
+
+def fed_stream(
+    draws: Any,
+    build: Callable[[dict[str, Any]], Any],
+    layout: FinishedLayout,
+    stats: _Stats,
+    options: dict[str, Any],
+) -> tuple[Any, BurnInShare]:
+    """Feed the draws to a stream that ``build`` makes from the options."""
     if not isinstance(stats, Mapping | None):
         raise TypeError(
             f"stats must be a mapping such as {{'lp': ...}}, not {type(stats).__name__}"
@@ -149,7 +165,7 @@ def _analyse(
         tests._feed_chunk(share.trimmed(chunk, chunk.chain))
     keep_findings(tests, how.findings)
     tests._check_now()
-    return share.counted_in(tests._final_result(END_OF_DRAWS))
+    return tests, share
 
 
 class BurnInShare:
@@ -162,6 +178,8 @@ class BurnInShare:
     ----------
     burn_in : int
         What to give the tests.
+    draws : int
+        How many more are cut off, in all.
     """
 
     def __init__(self, share: Fraction = Fraction(0), chunks: Iterable[Chunk] = ()) -> None:
@@ -172,7 +190,7 @@ class BurnInShare:
         cuts = {chain: math.floor(share * steps) for chain, steps in lengths.items()}
         self.burn_in = min(cuts.values(), default=0)
         self._left = Counter({chain: cut - self.burn_in for chain, cut in cuts.items()})
-        self._draws = sum(steps * walkers[chain] for chain, steps in self._left.items())
+        self.draws = sum(steps * walkers[chain] for chain, steps in self._left.items())
 
     def trimmed(self, chunk: Chunk, chain: ChainName) -> Chunk:
         if not self._left[chain]:
@@ -183,10 +201,10 @@ class BurnInShare:
 
     def counted_in(self, outcome: Any) -> Any:
         """Return a result, or a group's, that counts the trimmed draws as discarded."""
-        if not self._draws:
+        if not self.draws:
             return outcome
         if isinstance(outcome, WaldResult | SummaryResult):
-            return replace(outcome, n_discarded=outcome.n_discarded + self._draws)
+            return replace(outcome, n_discarded=outcome.n_discarded + self.draws)
         return WaldGroupResult({label: self.counted_in(own) for label, own in outcome.items()})
 
 

@@ -107,8 +107,12 @@ class Quantities(Hypothesis):
         return SummaryContrasts.at(namespace, *(positions[m].tolist() for m in (is_read, ~is_read)))
 
     def _resolve(self, namespace: Namespace, df: int) -> SummaryContrasts:
+        return SummaryContrasts(namespace, self.restrictions(namespace))
+
+    def restrictions(self, namespace: Namespace) -> list[Restriction]:
+        """Set each quantity, once, against zero."""
         found = (each for entry in self._listed(namespace) for each in self._of(entry, namespace))
-        return SummaryContrasts(namespace, list({each.contrast: each for each in found}.values()))
+        return list({each.contrast: each for each in found}.values())
 
     def _of(self, entry: str, namespace: Namespace) -> list[Restriction]:
         if namespace.has(entry):

@@ -48,7 +48,8 @@ _GREEK = dict(
 _LATEX_TEXT |= {letter: f"$\\{name}$" for letter, name in _GREEK.items()}
 _LATEX_TEXT |= dict(zip("οΑΒΕΖΗΙΚΜΝΟΡΤΧ", "oABEZHIKMNOPTX", strict=True))
 _SCRIPTS = {"<sub>": "textsubscript", "<super>": "textsuperscript"}
-_NUMBER = re.compile(r"((?:[<>] )?-?\d[\d.]*(?:e[-+]?\d+)?)")
+_NUMBER = re.compile(r"((?:[<>] )?-?\d(?:[\d.]|,(?=\d))*(?:e[-+]?\d+)?)")
+_FIXED = re.compile(r"((?:[<>] )?-?[\d,]+)(\.?\d*)")
 
 # A name and a value on each line.
 Rows = Sequence[tuple[str, str]]
@@ -201,19 +202,61 @@ def as_latex(tables: Sequence[Table]) -> str:
 
 
 def _tabular(table: Table) -> str:
-    headings, *body = table.rows()
-    writers = [_latex_numbers if column.is_number else _latex_text for column in table.columns]
-    rows = [list(map(_latex_text, headings))]
-    rows += [[write(cell) for write, cell in zip(writers, row, strict=True)] for row in body]
-    first, *rest = (" & ".join(row) + r" \\" for row in _padded(rows, table.columns))
-    note = rf"\multicolumn{{{len(headings)}}}{{l}}{{{_latex_text(table.note)}}} \\"
-    alignment = "".join("r" if column.is_number else "l" for column in table.columns)
-    lines = [r"\hline", first, r"\hline", *rest, r"\hline", *[note] * bool(table.note)]
-    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *lines, r"\end{tabular}"])
+    """Set a table as journals do: rules only across, and headings centred over their numbers."""
+    columns = [
+        [rf"\multicolumn{{1}}{{c}}{{{_latex_heading(c.heading)}}}", *_aligned(c.cells)]
+        if c.is_number
+        else list(map(_latex_text, (c.heading, *c.cells)))
+        for c in table.columns
+    ]
+    first, *rest = (" & ".join(row) + r" \\" for row in zip(*columns, strict=True))
+    alignment, rule = (
+        "".join("r" if c.is_number else "l" for c in table.columns),
+        r"\noalign{\smallskip}",
+    )
+    lines = [rf"\hline\hline{rule}", first, rf"{rule}\hline{rule}", *rest, rf"{rule}\hline"]
+    note = [rf"\par\smallskip{{\footnotesize {_latex_text(table.note)}\par}}"] * bool(table.note)
+    return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *lines, r"\end{tabular}", *note])
+
+
+def _latex_heading(heading: str) -> str:
+    return re.sub(r"\b[TWPp]\b", r"$\g<0>$", _latex_text(heading))
+
+
+def _aligned(cells: Sequence[str]) -> list[str]:
+    """Set a column's numbers as mathematics, and line up their decimal points with blanks.
+
+    A cell may hold several, as an interval does. Each lines up with those in the same place.
+    """
+    split = [_NUMBER.split(cell) for cell in cells]
+    numbers = [[_FIXED.fullmatch(number) for number in parts[1::2]] for parts in split]
+    written = []
+    for parts, own in zip(split, numbers, strict=True):
+        text = _latex_text(parts[0])
+        for place, (number, match, after) in enumerate(
+            zip(parts[1::2], own, parts[2::2], strict=True)
+        ):
+            alike = [row[place] for row in numbers if len(row) == len(own)]
+            wholes, decimals = ([m[group] for m in alike if m] for group in (1, 2))
+            before = behind = ""
+            if match:
+                before = _blank(max(wholes, key=len), match[1], is_leading=True) * bool(place)
+                behind = _blank(max(decimals, key=len), match[2], is_leading=False)
+            power = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", number.replace(",", "{,}"))
+            text += f"{before}${power}${behind}{_latex_text(after)}"
+        written.append(text)
+    return written
+
+
+def _blank(longest: str, own: str, *, is_leading: bool) -> str:
+    """Return a space as wide as what ``own`` lacks."""
+    lacking = longest[: len(longest) - len(own)] if is_leading else longest[len(own) :]
+    return rf"\phantom{{${re.sub('[0-9]', '0', lacking)}$}}" if lacking else ""
 
 
 def _latex_text(text: str) -> str:
     written = "".join(map(_latex_character, unicodedata.normalize("NFC", printable(text))))
+    written = re.sub(r"(?<![^ =(])-(?=[ \d.])", "$-$", written)  # a minus, and no hyphen
     return re.sub("-(?=-)", "-{}", written)  # or two hyphens would join into a dash
 
 
@@ -222,13 +265,3 @@ def _latex_character(character: str) -> str:
     if kind in _SCRIPTS and " " not in code:
         return f"\\{_SCRIPTS[kind]}{{{_latex_character(chr(int(code, 16)))}}}"
     return _LATEX_TEXT.get(character, character)
-
-
-def _latex_numbers(text: str) -> str:
-    """Set the numbers as mathematics, for their minus signs and powers of ten."""
-    parts = _NUMBER.split(text)
-    parts[::2] = map(_latex_text, parts[::2])
-    parts[1::2] = (
-        "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", part) + "$" for part in parts[1::2]
-    )
-    return "".join(parts)

@@ -73,6 +73,7 @@ class Status(abc.ABC, Generic[_Record]):
             ("draws", self._counts("")),
             *[("progress", self._outlook())] * self.has_rule,
             *[("waiting for", formats.printable(result._awaited))] * bool(result._awaited),
+            *[("hint", result._hint)] * bool(result._hint),
             *[("status", _COMPILING)] * self.is_compiling,
         ]
         return rows + [
@@ -88,6 +89,7 @@ class Status(abc.ABC, Generic[_Record]):
                 self._counts(" draws"),
                 *[self._outlook()] * self.has_rule,
                 *[f"waiting for {self.result._awaited}"] * bool(self.result._awaited),
+                *[self.result._hint] * bool(self.result._hint),
                 *map(str, self._problems(1)),
                 *[_COMPILING] * self.is_compiling,
             ]
@@ -207,7 +209,11 @@ def panels(statuses: list[Status[Any]]) -> list[Panel]:
     # The run lasts as long as its slowest test, so that one speaks for all.
     slowest = min(statuses, key=lambda status: (not status.has_rule, status.fraction or 0.0))
     rows = [(status.title, status.brief()) for status in statuses if status.result.n_draws]
-    rows += [row for row in slowest.rows() if row[0] in ("draws", "progress", "status")]
+    rows += [
+        row
+        for row in slowest.rows()
+        if row[0] in ("draws", "progress", "waiting for", "hint", "status")
+    ]
     return [Panel(f"{len(statuses)} tests", rows, slowest.fraction)]
 
 

@@ -15,6 +15,12 @@ _UNDERMINING_A_REJECTION = ("few-clusters",)
 _UNDERMINING_A_SANDWICH = ("random-effects",)
 
 
+OTHER_RULES = (
+    "T is so large that this tolerance needs an enormous run; "
+    "Tolerance(relative=0.05) or Decision() would stop far sooner"
+)
+
+
 def title(label: object, result: WaldRecord) -> str:
     """Name a group's member by its label and its hypothesis, unless the two say the same."""
     is_redundant = "".join(str(label).split()) in ("", "".join(result.hypothesis.split()))
@@ -33,11 +39,26 @@ def pvalue_clause(result: WaldRecord) -> str:
 
 
 def pvalue_with_range(result: WaldRecord) -> str:
-    value, low, high = formats.probabilities(result.pvalue, *result.pvalue_range)
+    return _with_range(result.pvalue, result.pvalue_range, "the NSE")
+
+
+def tail_pvalue(result: WaldRecord, *, is_brief: bool = False) -> str:
+    """Give the p-value that assumes no shape, if it matters."""
+    if result._tail_confirms is None or math.isnan(result.tail_pvalue):
+        return ""
+    if not result.tail_pvalue_range[0]:
+        bound = formats.probabilities(result.tail_pvalue, 0, result.tail_pvalue)[2]
+        return f"< {bound}" + " (no draw lies beyond the null)" * (not is_brief)
+    if is_brief:
+        return formats.probabilities(result.tail_pvalue, *result.tail_pvalue_range)[0]
+    return _with_range(result.tail_pvalue, result.tail_pvalue_range, "Monte Carlo error")
+
+
+def _with_range(pvalue: float, ends: tuple[float, float], cause: str) -> str:
+    value, low, high = formats.probabilities(pvalue, *ends)
     if low == high:
         return value
-    ends = f"up to {high}" if low.startswith("<") else f"{low} to {high}"
-    return f"{value} (the NSE allows {ends})"
+    return f"{value} ({cause} allows {'up' if low.startswith('<') else low} to {high})"
 
 
 def verdict(result: WaldRecord, *, is_brief: bool = False) -> str:
@@ -50,6 +71,8 @@ def verdict(result: WaldRecord, *, is_brief: bool = False) -> str:
         caveats.append("close" if is_brief else "by less than 2 NSE")
     if codes := _doubts(result):
         caveats.append("unreliable" if is_brief else f"unreliable: {', '.join(codes)}")
+    elif result._tail_confirms and not is_brief:
+        caveats.append("the tail p-value agrees")
     text = "reject" if result.reject else "do not reject"
     if not is_brief:
         text += f" at the {formats.percent(result.alpha)} level"
@@ -61,7 +84,8 @@ def _doubts(result: WaldRecord) -> list[str]:
     undermining = _UNDERMINING + _UNDERMINING_A_REJECTION * result.reject
     undermining += _UNDERMINING_A_SANDWICH * result.robust
     codes = (p.code for p in result.problems if p.is_advice and p.code in undermining)
-    return list(dict.fromkeys(codes))
+    mended = ("not-normal", "heavy-tails") if result._tail_confirms else ()
+    return [code for code in dict.fromkeys(codes) if code not in mended]
 
 
 def _is_close(result: WaldRecord) -> bool:
@@ -98,6 +122,8 @@ def draws(result: RunRecord) -> str:
         text += f" in {result.chains:,} chains"
     elif result.walkers:
         text += f" = {counted(result.n_draws // lanes, 'step')} of {counted(lanes, 'walker')}"
+    if result._fits is not None:
+        text += " of two fits"
     if not result.burn_in:
         return text
     is_uneven = result.chains > 1 and result.burn_in * lanes != result.n_discarded

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from bwald_stream._support import formats
 from bwald_stream._support.arguments import require
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 BLUE, RED, GREEN = "#1f5fa8", "#b3261e", "#2e7d32"
+_FITS = {"first": BLUE, "second": "#e08a00"}
 # For a user's text, in which matplotlib would read dollar signs as mathematics.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -30,7 +33,8 @@ _WIDE = 9.0  # for several posteriors side by side
 MOST_IN_FOREST = 40
 _MOST_QUANTITIES = 5
 _PANELS_IN_ROW = 3
-_MOST_POINTS = 2_000
+_MOST_POINTS, _FEWEST_FOR_CONTOURS = 2_000, 100
+_WIDEST_FOREST = 100  # in the least sd
 _SPAN = 4.0  # standard deviations to either side of the mean
 
 
@@ -78,7 +82,7 @@ def plot_posteriors(results: Mapping[str, WaldRecord], figure: Any = None) -> An
                 f"there is no posterior to plot for '{result.hypothesis}': it has no kept draws, "
                 "or only those of a format-1 checkpoint, which holds no sample; run longer"
             )
-    heights = [1 + 2.4 * _grid(result)[0] for result in results.values()]
+    heights = list(map(_height, results.values()))
     is_wide = any(result.df > 1 for result in results.values())
     figure, parts = divided(figure, _WIDE if is_wide else WIDTH, heights)
     for (label, result), part in zip(results.items(), parts, strict=True):
@@ -90,8 +94,14 @@ def has_sample(result: WaldRecord) -> bool:
     return result._sample is not None and result._sample.size > 0
 
 
+def _height(result: WaldRecord) -> float:
+    if result.df > _MOST_QUANTITIES:
+        return 1 + max(forest_height(result.df), 2.4)
+    return 1 + 2.4 * _grid(result)[0]
+
+
 def _grid(result: WaldRecord) -> tuple[int, int]:
-    panels = min(result.df, _MOST_QUANTITIES) + _has_joint_panel(result)
+    panels = result.df + _has_joint_panel(result)
     rows = -(-panels // _PANELS_IN_ROW)
     return rows, -(-panels // rows)
 
@@ -102,16 +112,28 @@ def _has_joint_panel(result: WaldRecord) -> bool:
 
 def _draw(part: Any, label: str, result: WaldRecord) -> None:
     assert result._sample is not None
-    places = foremost(result, _MOST_QUANTITIES)
-    count = len(places) + _has_joint_panel(result)
-    panels = [part.add_subplot(*_grid(result), number + 1) for number in range(count)]
-    for axes, place in zip(panels, places, strict=False):
-        estimate = result.estimates[place]
-        robust_sd = estimate.robust_sd if result.robust else None
-        values = estimate.null + result._sample[place]
-        _marginal(axes, values, estimate.null, (estimate.mean, estimate.sd), robust_sd)
-        axes.set_xlabel(shortened(estimate.label, 32), **VERBATIM)
-    if _has_joint_panel(result):
+    places, is_joint = foremost(result, MOST_IN_FOREST), _has_joint_panel(result)
+    if result.df > _MOST_QUANTITIES:
+        panels = list(
+            part.subplots(1, 1 + is_joint, squeeze=False, width_ratios=[3, 2][: 1 + is_joint]).flat
+        )
+        _coefficients(panels[0], result, sorted(places))
+    else:
+        panels = [part.add_subplot(*_grid(result), n + 1) for n in range(result.df + is_joint)]
+        for place, (axes, estimate) in enumerate(zip(panels, result.estimates, strict=False)):
+            if result._fits is None:
+                values, normal = estimate.null + result._sample[place], (estimate.mean, estimate.sd)
+                _marginal(
+                    axes,
+                    values,
+                    estimate.null,
+                    normal,
+                    estimate.robust_sd if result.robust else None,
+                )
+            else:
+                _overlay(axes, [fit[place] for fit in result._fits])
+            axes.set_xlabel(shortened(estimate.label, 32), **VERBATIM)
+    if is_joint:
         (_pair if result.df == 2 else _toward_null)(panels[-1], result, result._sample)
 
     shown = f"; the {len(places)} of {result.df} that add most" * (len(places) < result.df)
@@ -134,7 +156,7 @@ def _marginal(
     mean, sd = normal
     reach = _SPAN * max(sd, robust_sd or 0.0)
     low, high = max(values.min(), mean - 2 * reach), min(values.max(), mean + 2 * reach)
-    bins = min(round(2 * len(values) ** (1 / 3)), 50)
+    bins = _bins(values)
     if (np.diff(edges := np.linspace(low, high, bins + 1)) > 0).all():
         # Over all the values, so that cutting off a far tail does not raise the rest.
         density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
@@ -153,25 +175,109 @@ def _marginal(
         distance = f"null: {null:z.6g}, {abs(null - mean) / sd:,.0f} sd away"
         text, side = (f"← {distance}", "left") if null < mean else (f"{distance} →", "right")
         axes.set_title(text, loc=side, color=RED, fontsize="small")
+    _as_density(axes)
+
+
+def _overlay(axes: Any, fits: list[Floats]) -> None:
+    """Draw the histograms of two fits on one axis."""
+    for values, (name, colour) in zip(fits, _FITS.items(), strict=True):
+        low, high = np.quantile(values, [0.001, 0.999])
+        edges = np.linspace(low, high, _bins(values) + 1)
+        if (np.diff(edges) > 0).all():
+            density = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+            axes.stairs(density, edges, fill=True, color=colour, alpha=0.4, label=name)
+        else:
+            axes.axvline(edges[0], color=colour, alpha=0.4, linewidth=6, label=name)
+    _as_density(axes)
+
+
+def _bins(values: Floats) -> int:
+    return min(round(2 * float(len(values)) ** (1 / 3)), 50)
+
+
+def _as_density(axes: Any) -> None:
     axes.set_yticks([])
     axes.locator_params(axis="x", nbins=5)
     axes.spines[["left", "top", "right"]].set_visible(False)
 
 
+def _coefficients(axes: Any, result: WaldRecord, places: list[int]) -> None:
+    """Draw a forest plot against the nulls: in sd, if one scale could not show them all."""
+    estimates = [result.estimates[place] for place in places]
+    sds = np.sqrt(result._test_cov.diagonal())[places]
+    if result.robust:  # the posterior's interval is not the test's
+        reaches = -special.ndtri(result.alpha / 2) * sds
+        estimates = [
+            replace(e, lower=e.mean - r, upper=e.mean + r)
+            for e, r in zip(estimates, reaches, strict=True)
+        ]
+    if np.ptp([e.mean for e in estimates]) + sds.max() > _WIDEST_FOREST * sds.min() > 0:
+        axes.set_xlabel("distance from the null, in sd")
+        estimates = [
+            replace(
+                e,
+                **{
+                    key: (getattr(e, key) - e.null) / sd
+                    for key in ("mean", "lower", "upper", "null")
+                },
+            )
+            for e, sd in zip(estimates, sds, strict=True)
+        ]
+    forest(axes, estimates, result.alpha)
+    if len(nulls := {e.null for e in estimates}) == 1:
+        axes.axvline(*nulls, color=RED, linestyle="--", label="null")
+    else:
+        axes.plot([e.null for e in estimates], range(len(places)), "x", color=RED, label="null")
+
+
 def _pair(axes: Any, result: WaldRecord, sample: Floats) -> None:
-    """Draw the ellipse outside which a null is rejected."""
-    null = np.array([[estimate.null] for estimate in result.estimates])
-    points = null + sample[:, :: -(-sample.shape[1] // _MOST_POINTS)]
-    axes.scatter(*points, s=4, color=BLUE, alpha=0.25, linewidths=0, rasterized=True)
-    angles = np.linspace(0, 2 * np.pi, 201)
-    circle = math.sqrt(result.critical_value - 2) * np.array([np.cos(angles), np.sin(angles)])
-    rim = null + result.mean[:, np.newaxis] + np.linalg.cholesky(result._test_cov) @ circle
-    name = f"{formats.percent(1 - result.alpha)} region"
-    axes.plot(*rim, color=GREEN if result.robust else BLUE, linestyle="-.", label=name)
-    axes.plot(*null, "x", color=RED, markersize=9, markeredgewidth=2)
+    """Draw the draws' own contours, and the ellipse outside which a null is rejected."""
+    if result._fits is not None:
+        for points, colour in zip(result._fits, _FITS.values(), strict=True):
+            _contours(axes, points, colour)
+    else:
+        null = np.array([[estimate.null] for estimate in result.estimates])
+        _contours(axes, null + sample, BLUE)
+        angles = np.linspace(0, 2 * np.pi, 201)
+        circle = math.sqrt(result.critical_value - 2) * np.array([np.cos(angles), np.sin(angles)])
+        rim = null + result.mean[:, np.newaxis] + np.linalg.cholesky(result._test_cov) @ circle
+        name = f"{formats.percent(1 - result.alpha)} region"
+        axes.plot(*rim, color=GREEN if result.robust else BLUE, linestyle="-.", label=name)
+        axes.plot(*null, "x", color=RED, markersize=9, markeredgewidth=2)
     axes.set_xlabel(shortened(result.labels[0], 32), **VERBATIM)
     axes.set_ylabel(shortened(result.labels[1], 24), **VERBATIM)
     axes.locator_params(nbins=5)
+
+
+def _contours(axes: Any, points: Floats, colour: str) -> None:
+    """Shade the densest regions that hold 68% and 95% of the points, and dot some of them.
+
+    The density is a smoothed histogram of the whitened points, with Scott's bandwidth.
+    """
+    from scipy import ndimage  # which would slow every import of the package
+
+    some = points[:, :: -(-points.shape[1] // _MOST_POINTS)]
+    axes.scatter(*some, s=4, color=colour, alpha=0.25, linewidths=0, rasterized=True)
+    variances, directions = np.linalg.eigh(np.cov(points, ddof=0))
+    if not variances[0] > 0 or points.shape[1] < _FEWEST_FOR_CONTOURS:
+        return
+    root, centre = directions * np.sqrt(variances), points.mean(axis=1, keepdims=True)
+    white, edges = np.linalg.solve(root, points - centre), np.linspace(-6, 6, 121)
+    counts = np.histogramdd(white.T, (edges, edges))[0]
+    density = ndimage.gaussian_filter(counts, points.shape[1] ** (-1 / 6) / (edges[1] - edges[0]))
+    order = np.argsort(-density, axis=None)
+    held = counts.ravel()[order].cumsum() / points.shape[1]
+    places = np.minimum(held.searchsorted([0.95, 0.68]), len(order) - 1)
+    levels = np.unique([*density.ravel()[order[places]], 2 * density.max()])
+    middles = np.array(np.meshgrid(*[(edges[1:] + edges[:-1]) / 2] * 2, indexing="ij"))
+    grid = centre[..., np.newaxis] + np.tensordot(root, middles, 1)
+    limits = axes.dataLim.frozen()
+    axes.contourf(*grid, density, levels, colors=[f"{colour}26", f"{colour}59"][3 - len(levels) :])
+    axes.dataLim.set(limits)  # or the empty rim of the grid would set the view
+    axes.use_sticky_edges = False
+    axes.autoscale_view()
+    for name, alpha in ("68% contour", 0.35), ("95% contour", 0.15):
+        axes.fill([], [], color=BLUE, alpha=alpha, linewidth=0, label=name)
 
 
 def _toward_null(axes: Any, result: WaldRecord, sample: Floats) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._diagnostics.problems import Problem
+from bwald_stream._stats import pvalues
 from bwald_stream._support.jit import Floats
 
 
@@ -30,6 +31,8 @@ class RunRecord:
     watched: str
     problems: tuple[Problem, ...]
     _awaited: str = ""  # the parameter that holds back `Converged`
+    _hint: str = ""  # on the choice of a rule
+    _fits: tuple[Floats, Floats] | None = None  # the thinned draws of two that were compared
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,14 @@ class Estimate:
         spaced draws: up to 1,024 of a chain, or 8,192 of an ensemble. They are NaN if none
         of those would be expected beyond them.
     above : float
-        The posterior probability of exceeding ``null``, from the same draws.
+        The posterior probability of exceeding ``null``, from every kept draw.
     null : float
         The quantity's value under the null.
     robust_sd : float or None
         The sandwich standard error of ``mean``, if a log-likelihood was given.
+    pvalue : float
+        That of the Wald test of this restriction alone. It is robust if the test is, and is not
+        adjusted for the others: see `WaldResult.adjusted_pvalues`.
     """
 
     label: str
@@ -67,6 +73,7 @@ class Estimate:
     above: float
     null: float
     robust_sd: float | None = None
+    pvalue: float = math.nan
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,9 +110,20 @@ class WaldRecord(RunRecord):
     pvalue_range: tuple[float, float] = (math.nan, math.nan)
     chains: int = 0
     clustered: bool = False
+    tail_pvalue: float = math.nan
+    tail_pvalue_range: tuple[float, float] = (math.nan, math.nan)
     _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
     _robust_cov: Floats | None = None
     _awaited: str = ""
+    _hint: str = ""
+    _tail_confirms: bool | None = None  # the verdict; None if the tail p-value does not matter
+    _fits: tuple[Floats, Floats] | None = None
+    _adjustment: str = ""  # of the estimates' p-values, to be shown
+
+    @property
+    def sigma(self) -> float:
+        """The p-value as a two-sided normal deviate, which stays right where that underflows."""
+        return pvalues.sigma(self.pvalue, self.wald, self.df, self.alternative != "two-sided")
 
     @property
     def _test_cov(self) -> Floats:

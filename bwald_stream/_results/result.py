@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import sys
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
+from bwald_stream._stats import pvalues
 from bwald_stream._support import formats
 
 from .markup import as_html, as_latex, as_markdown, as_text
 from .plots import plot_posteriors
 from .record import Estimate as Estimate  # released pickles look for it here
 from .record import WaldRecord, as_json
-from .tables import export_frame, export_tables, group_parts, result_parts
+from .tables import adjusted_of, export_frame, export_tables, group_parts, result_parts
+
+Method = Literal["holm", "fdr"]
 
 _TITLE = "Bayesian Wald test"
 _GROUP_TITLE = "Bayesian Wald tests"
@@ -39,6 +43,14 @@ class WaldResult(WaldRecord):
         The chance of a W this large if the null is true, in the large-sample limit.
     pvalue_range : (float, float)
         The p-values at W + 1.96 NSE and W - 1.96 NSE: where an endless run would end up.
+    tail_pvalue : float
+        A p-value that assumes no shape: for one restriction, twice the posterior's smaller tail
+        beyond the null. It is the same on any scale, and is never robust.
+    tail_pvalue_range : (float, float)
+        What Monte Carlo error allows it. If that begins at 0, no draw lies beyond the null, and
+        ``tail_pvalue`` is an upper bound.
+    sigma : float
+        ``pvalue`` as a two-sided normal deviate.
     nse : float
         The numerical standard error of T: how much it would vary between runs.
     alpha : float
@@ -81,6 +93,37 @@ class WaldResult(WaldRecord):
         What they gained, or why they gained nothing. Empty if they are off.
     """
 
+    def adjusted_pvalues(self, method: Method = "holm") -> dict[str, float]:
+        """Return each restriction's own p-value, adjusted for testing them all.
+
+        Parameters
+        ----------
+        method : {"holm", "fdr"}, default "holm"
+            Holm's bounds the chance of any false rejection, whatever the dependence. That of
+            Benjamini and Hochberg bounds their expected share among the rejections, for tests that
+            are independent or positively dependent.
+
+        Returns
+        -------
+        dict
+            By the estimates' labels.
+        """
+        return pvalues.adjusted({each.label: each.pvalue for each in self.estimates}, method)
+
+    def adjusted(self, method: Method = "holm") -> WaldResult:
+        """Return a copy whose table and exports show the `adjusted_pvalues` too.
+
+        Parameters
+        ----------
+        method : {"holm", "fdr"}, default "holm"
+
+        Returns
+        -------
+        WaldResult
+        """
+        self.adjusted_pvalues(method)  # which checks it
+        return replace(self, _adjustment=method)
+
     def to_dict(self) -> dict[str, Any]:
         """Return every field in JSON's types, with None for NaN and infinity.
 
@@ -88,7 +131,10 @@ class WaldResult(WaldRecord):
         -------
         dict
         """
-        return dict(as_json(self))
+        fields = dict(as_json(self), sigma=as_json(self.sigma))
+        for estimate, value in zip(fields["estimates"], adjusted_of(self), strict=False):
+            estimate["adjusted_pvalue"] = as_json(value)
+        return fields
 
     def to_frame(self, *, estimates: bool = True) -> Any:
         """Return the test as a table of numbers. Needs pandas, from the ``files`` extra.
@@ -175,9 +221,42 @@ class WaldResult(WaldRecord):
 class WaldGroupResult(dict[str, WaldResult]):
     """A ``dict`` from labels to results, which prints as a table with a row for each.
 
-    The p-values are not adjusted for multiple testing. See "Several tests" in
-    docs/reference.md.
+    Its p-values and verdicts are each test's own, and `adjusted_pvalues` allows for their number.
+    See "Several tests" in docs/reference.md.
     """
+
+    _adjustment = ""
+
+    def adjusted_pvalues(self, method: Method = "holm") -> dict[str, float]:
+        """Return each test's p-value, adjusted for making them all.
+
+        Parameters
+        ----------
+        method : {"holm", "fdr"}, default "holm"
+            As for `WaldResult.adjusted_pvalues`.
+
+        Returns
+        -------
+        dict
+            By the tests' labels.
+        """
+        return pvalues.adjusted({label: result.pvalue for label, result in self.items()}, method)
+
+    def adjusted(self, method: Method = "holm") -> WaldGroupResult:
+        """Return a copy whose table and exports show the `adjusted_pvalues` too.
+
+        Parameters
+        ----------
+        method : {"holm", "fdr"}, default "holm"
+
+        Returns
+        -------
+        WaldGroupResult
+        """
+        self.adjusted_pvalues(method)  # which checks it
+        twin = self.copy()
+        twin._adjustment = method
+        return twin
 
     def to_frame(self, *, estimates: bool = False) -> Any:
         """Return the tests as a table of numbers, indexed by label. Needs pandas.
@@ -192,7 +271,7 @@ class WaldGroupResult(dict[str, WaldResult]):
         -------
         pandas.DataFrame
         """
-        return export_frame(self, with_estimates=estimates)
+        return export_frame(self, self._adjustment, with_estimates=estimates)
 
     def to_markdown(self, *, estimates: bool = False) -> str:
         """Return a Markdown table with a row for each test.
@@ -206,7 +285,7 @@ class WaldGroupResult(dict[str, WaldResult]):
         -------
         str
         """
-        return as_markdown(export_tables(self, with_estimates=estimates))
+        return as_markdown(export_tables(self, self._adjustment, with_estimates=estimates))
 
     def to_latex(self, *, estimates: bool = False) -> str:
         """Return a LaTeX ``tabular`` with a row for each test. It needs no package.
@@ -220,7 +299,7 @@ class WaldGroupResult(dict[str, WaldResult]):
         -------
         str
         """
-        return as_latex(export_tables(self, with_estimates=estimates))
+        return as_latex(export_tables(self, self._adjustment, with_estimates=estimates))
 
     def plot(self, figure: Any = None) -> Any:
         """Plot each test's posterior, as `WaldResult.plot` does, one below the other.
@@ -238,18 +317,22 @@ class WaldGroupResult(dict[str, WaldResult]):
 
     def copy(self) -> WaldGroupResult:
         """Return a shallow copy, which still prints as a table."""
-        return WaldGroupResult(self)
+        return copy.copy(self)
 
     def __repr__(self) -> str:
         if not self._is_table:
             return super().__repr__()
-        return formats.encodable(as_text(_GROUP_TITLE, group_parts(self)), sys.stdout)
+        return formats.encodable(
+            as_text(_GROUP_TITLE, group_parts(self, self._adjustment)), sys.stdout
+        )
 
     def __str__(self) -> str:
         return formats.encodable_by_default(repr(self))
 
     def _repr_html_(self) -> str | None:
-        return as_html(_GROUP_TITLE, group_parts(self)) if self._is_table else None
+        return (
+            as_html(_GROUP_TITLE, group_parts(self, self._adjustment)) if self._is_table else None
+        )
 
     @property
     def _is_table(self) -> bool:

@@ -96,6 +96,7 @@ class SummaryResult(RunRecord):
     problems: tuple[Problem, ...]
     watched: str
     _awaited: str = ""
+    _hint: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Return every field in JSON's types, with None for NaN and infinity.

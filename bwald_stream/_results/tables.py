@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bwald_stream._stats import pvalues
 from bwald_stream._support import formats
 from bwald_stream._support.arguments import require
 from bwald_stream._support.jit import Floats
@@ -19,6 +20,7 @@ from .markup import Column, Rows, Table
 from .record import Estimate, RunRecord, WaldRecord
 
 _MOST_PRINTED = 8
+_SIGMA_BELOW = 0.0027  # three sigma, from which a deviate is easier to read than a p-value
 _NOT_ROBUST = "The interval and P(> null) come from the posterior, and are not robust."
 
 # The columns of a frame.
@@ -35,11 +37,14 @@ def result_parts(result: WaldRecord) -> list[Rows | Table]:
     if result.robust:
         rows.append(("covariance", phrases.covariance(result)))
     critical = f"{result.critical_value:.3f} for T, {result.critical_value - result.df:.3f} for W"
+    tail = phrases.tail_pvalue(result)
     rows += [
         ("T ± NSE", formats.with_error(result.statistic, result.nse)),
         ("W = T - df", _wald(result)),
         ("df", str(result.df or formats.MISSING)),
         ("p-value", phrases.pvalue_with_range(result)),
+        *[("sigma", f"{result.sigma:,.1f}")] * (result.pvalue < _SIGMA_BELOW),
+        *[("tail p-value", tail)] * bool(tail),
         ("critical value", critical if result.df else formats.MISSING),
         ("verdict", phrases.verdict(result)),
         *run_rows(result, result.control_variates),
@@ -48,7 +53,7 @@ def result_parts(result: WaldRecord) -> list[Rows | Table]:
     return [rows, _printed_table(result)] if result.n_draws and result.estimates else [rows]
 
 
-def group_parts(results: Mapping[str, WaldRecord]) -> list[Rows | Table]:
+def group_parts(results: Mapping[str, WaldRecord], adjustment: str) -> list[Rows | Table]:
     """Return a row for each test, and under them what concerns the run, each thing once."""
     concerned: dict[str, dict[str, list[str]]] = {"draws": {}, "stopped": {}, "watched": {}}
     for label, result in results.items():
@@ -65,6 +70,7 @@ def group_parts(results: Mapping[str, WaldRecord]) -> list[Rows | Table]:
             "control variates",
             "stopped",
             "waiting for",
+            "hint",
             "watched",
             "problem",
             "advice",
@@ -73,31 +79,59 @@ def group_parts(results: Mapping[str, WaldRecord]) -> list[Rows | Table]:
     ]
     if not any(result.problems for result in results.values()):
         rows.append(("problems", "none"))
-    return [_tests_table(results, is_export=False), rows]
+    return [_tests_table(results, adjustment, is_export=False), rows]
 
 
-def export_tables(results: Mapping[str, WaldRecord], *, with_estimates: bool) -> list[Table]:
+def export_tables(
+    results: Mapping[str, WaldRecord], adjustment: str = "", *, with_estimates: bool
+) -> list[Table]:
     """Return the table of tests, and if asked, that of all their estimates."""
-    tests = _tests_table(results, is_export=True)
+    tests = _tests_table(results, adjustment, is_export=True)
     if with_estimates and any(result.estimates for result in results.values()):
         return [tests, _full_table(results)]
     return [tests]
 
 
-def export_frame(results: Mapping[str, WaldRecord], *, with_estimates: bool) -> Any:
+def export_frame(
+    results: Mapping[str, WaldRecord], adjustment: str = "", *, with_estimates: bool
+) -> Any:
     """Return a row for each test, or for each of its restrictions, under the test's label."""
     pandas = require("pandas", "files")
-    labels, rows = [], []
-    for label, result in results.items():
-        is_listed = with_estimates or result.df == 1
-        for estimate in (result.estimates if is_listed else ()) or [None]:
+    labels, rows, of_tests = [], [], _adjusted_tests(results, adjustment)
+    for number, (label, result) in enumerate(results.items()):
+        is_listed, of_estimates = with_estimates or result.df == 1, adjusted_of(result)
+        for place, estimate in enumerate((result.estimates if is_listed else ()) or [None]):
             labels.append(label)
             known = dataclasses.asdict(estimate) if estimate else {}
-            own = {
+            row = _test_row(result) | {
                 name: math.nan if known.get(name) is None else known[name] for name in _OF_ESTIMATE
             }
-            rows.append(_test_row(result) | own)
+            row["estimate_pvalue"] = known.get("pvalue", math.nan)
+            row |= {"sigma": result.sigma, "tail_pvalue": result.tail_pvalue}
+            if of_tests:
+                row["adjusted_pvalue"] = of_tests[number]
+            if estimate and of_estimates:
+                row["estimate_adjusted_pvalue"] = of_estimates[place]
+            rows.append(row)
     return pandas.DataFrame(rows, pandas.Index(labels, name="test", tupleize_cols=False))
+
+
+def adjusted_of(result: WaldRecord) -> list[float]:
+    """Return the estimates' adjusted p-values, if they are to be shown."""
+    return _adjusted([estimate.pvalue for estimate in result.estimates], result._adjustment)
+
+
+def _adjusted_tests(results: Mapping[str, WaldRecord], adjustment: str) -> list[float]:
+    return _adjusted([result.pvalue for result in results.values()], adjustment)
+
+
+def _adjusted(values: list[float], method: str) -> list[float]:
+    return list(pvalues.adjusted(dict(enumerate(values)), method).values()) if method else []
+
+
+def _brief(pvalue: float) -> str:
+    """Give a p-value whose own error is not known, as a table of coefficients does."""
+    return "< 0.001" if pvalue < 0.001 else formats.number(pvalue, ".3f")
 
 
 def _test_row(result: WaldRecord) -> dict[str, Any]:
@@ -118,6 +152,7 @@ def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, s
         *[("control variates", control_variates)] * bool(control_variates),
         ("stopped", result.stop_reason or "no"),
         *[("waiting for", result._awaited)] * bool(result._awaited),
+        *[("hint", result._hint)] * bool(result._hint),
         *[("watched", result.watched)] * bool(result.watched),
         *(("problem" if p.blocks_stop else "advice", str(p)) for p in result.problems),
     ]
@@ -126,7 +161,7 @@ def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, s
 # A row for each test.
 
 
-def _tests_table(results: Mapping[str, WaldRecord], *, is_export: bool) -> Table:
+def _tests_table(results: Mapping[str, WaldRecord], adjustment: str, *, is_export: bool) -> Table:
     """Give each test a row. An export stands alone, so its rows name their problems too."""
     tests = list(results.values())
     names = [phrases.title(label, result) for label, result in results.items()]
@@ -136,6 +171,8 @@ def _tests_table(results: Mapping[str, WaldRecord], *, is_export: bool) -> Table
     if len(set(levels)) > 1:
         verdicts = [f"{level}: {text}" for level, text in zip(levels, verdicts, strict=True)]
     means = [_mean_and_sd(result) for result in tests]
+    tails = [phrases.tail_pvalue(result, is_brief=True) for result in tests]
+    adjusted = list(map(_brief, _adjusted_tests(results, adjustment)))
     codes = [", ".join(dict.fromkeys(p.code for p in result.problems)) for result in tests]
     return Table(
         [
@@ -145,9 +182,12 @@ def _tests_table(results: Mapping[str, WaldRecord], *, is_export: bool) -> Table
             Column("W", [_wald(result) for result in tests]),
             Column("df", [str(result.df or formats.MISSING) for result in tests]),
             Column("p-value", [phrases.pvalue(result) for result in tests]),
+            *[Column("tail p", tails)] * any(tails),
+            *[Column(f"{pvalues.ADJUSTMENTS.get(adjustment)} p", adjusted)] * bool(adjusted),
             Column(heading, verdicts, is_number=False),
             *[Column("problems", codes, is_number=False)] * (is_export and any(codes)),
         ],
+        note="The verdicts are not adjusted." * bool(adjusted),
         spare=("W", "mean (sd)"),
     )
 
@@ -176,12 +216,13 @@ def _printed_table(result: WaldRecord) -> Table:
             share = parts[places].sum() / parts.sum()
             which = f"The {len(places)} of {result.df} that add most to T ({share:.0%} of W)"
         notes.insert(0, f"{which}; result.estimates has all.")
-    return Table(_columns([(result, result.estimates[place]) for place in places]), " ".join(notes))
+    columns = _columns([(result, place) for place in places])
+    return Table(columns, " ".join(notes), spare=("P(> null)",) * (result.df > 1))
 
 
 def _full_table(results: Mapping[str, WaldRecord]) -> Table:
     """List every estimate, with its test's label if there are several."""
-    columns = _columns([(r, estimate) for r in results.values() for estimate in r.estimates])
+    columns = _columns([(r, place) for r in results.values() for place in range(len(r.estimates))])
     labels = [str(label) for label, result in results.items() for _ in result.estimates]
     columns[:0] = [Column("test", labels, is_number=False)] * (len(results) > 1)
     return Table(columns, " ".join(_notes(list(results.values()))))
@@ -220,7 +261,11 @@ def _notes(results: Sequence[WaldRecord]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _columns(rows: Sequence[tuple[WaldRecord, Estimate]]) -> list[Column]:
+def _columns(places: Sequence[tuple[WaldRecord, int]]) -> list[Column]:
+    rows = [(result, result.estimates[place]) for result, place in places]
+    methods = dict.fromkeys(result._adjustment for result, _ in rows if result._adjustment)
+    known = {id(r): adjusted_of(r) for r in {id(result): result for result, _ in rows}.values()}
+    adjusted = [_brief(known[id(r)][place]) if r._adjustment else "" for r, place in places]
     estimates = [estimate for _, estimate in rows]
     intervals = [formats.interval(e.lower, e.upper, e.sd) for e in estimates]
     levels = [formats.percent(1 - result.alpha) for result, _ in rows]
@@ -237,6 +282,10 @@ def _columns(rows: Sequence[tuple[WaldRecord, Estimate]]) -> list[Column]:
         Column("MCSE", [formats.to_scale(e.mcse, e.mcse, digits=1) for e in estimates]),
         Column(heading, intervals),
         Column("P(> null)", [_share(estimate.above) for estimate in estimates]),
+        *[Column("p-value", [_brief(e.pvalue) for e in estimates])]
+        * any(r.df > 1 for r, _ in rows),
+        *[Column(f"{'/'.join(map(pvalues.ADJUSTMENTS.__getitem__, methods))} p", adjusted)]
+        * bool(methods),
     ]
 
 

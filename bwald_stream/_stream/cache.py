@@ -93,14 +93,15 @@ class Cache:
         if depth not in self._tables:
             self._tables[depth] = self._deepened(self._tables[Depth.MOMENTS], depth)
         cells = np.empty((1 + len(chains), len(self._cell)))
-        cells[0], filled = self._cell, 1
+        cells[0], filled, run = self._cell, 1, self._tables[depth]
+        sides = run.sides
         for name, chain in chains.items():
             if rows := (chain.steps - tables[name].steps) * chain.walkers:
                 summarise(chain.pending, rows, cells[filled])
-                filled += 1
+                filled, sides = filled + 1, sides and sides.plus(chain.pending[:, :rows])
         moments = fit(cells[:filled], binding.contrasts.constants)
-        analysis = self._tables[depth].analysis
+        analysis = run.analysis
         move = abs(moments.wald - analysis.wald)
         if not (moments.is_regular and move <= thresholds.SMALL_MOVE * analysis.error.nse):
             return None
-        return self._tables[depth]._replace(analysis=with_moments(analysis, moments))
+        return run._replace(analysis=with_moments(analysis, moments), sides=sides)

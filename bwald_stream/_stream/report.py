@@ -1,8 +1,10 @@
-"""Turn a state into a result."""
+"""Turn a state into a result, or two states into that of their difference."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,28 +13,35 @@ from scipy import special
 from bwald_stream._accumulators.transitions import Divergences
 from bwald_stream._diagnostics import summary
 from bwald_stream._diagnostics.problems import Diagnosis, Problem, by_urgency
-from bwald_stream._diagnostics.sample import Sample
+from bwald_stream._diagnostics.review import errors_of
+from bwald_stream._diagnostics.sample import Sample, effective_draws
+from bwald_stream._diagnostics.shape import confirms, is_mended_by_tail, tail_advice, tail_of
 from bwald_stream._diagnostics.untested import coverage
+from bwald_stream._hypothesis.algebra import abridge
+from bwald_stream._results.phrases import OTHER_RULES
 from bwald_stream._results.result import Estimate, WaldResult
 from bwald_stream._results.summary import SummaryEstimate, SummaryResult
+from bwald_stream._specification.binding import Binding
+from bwald_stream._specification.options import Options
 from bwald_stream._stats.analysis import Analysis
+from bwald_stream._stats.pvalues import ERRORS_IN_RANGE, wald_pvalue
 from bwald_stream._stats.quantiles import quantiles
+from bwald_stream._stats.tails import Contours, Sides, Tail
+from bwald_stream._stats.two_fits import difference
 from bwald_stream._support import thresholds
+from bwald_stream._support.jit import Floats, Integers
 
 from .cache import Depth
 from .state import State
 from .stop_rules import is_met
 
-_ERRORS_IN_RANGE = 1.96
 _NO_DRAWS = Problem("too-few-draws", "no draws have been kept yet; run longer")
 
 
 def report(state: State) -> WaldResult:
     run, binding, options = state.diagnose(Depth.EVERYTHING), state.binding, state.options
-    labels, outcome = (
-        binding.labels if binding else (),
-        run.analysis.control_variates if run else "",
-    )
+    labels = binding.labels if binding else ()
+    outcome = run.analysis.control_variates if run else ""
     obstacle = (binding and binding.controls.obstacle) or "the chain must settle first"
     result = WaldResult(
         hypothesis=state.description,
@@ -102,21 +111,151 @@ def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
 
 def _of_draws(state: State, run: Diagnosis) -> dict[str, Any]:
     analysis, sample = run.analysis, state.cache.sample(run.analysis)
+    is_shown = bool(_is_shown(state.options.alpha, analysis.ess, sample))
+    shows_tail = run.has("not-normal", "heavy-tails") and is_mended_by_tail(run, sample)
+    tail, nulls = tail_of(run, sample), analysis.binding.contrasts.values
+    is_wasteful = state.rule is not None and run.is_sound and state.rule._is_wasteful(run)
+    return _answer(analysis, nulls, sample.once(_intervals, is_shown), run.sides, tail) | {
+        "_sample": sample.contrasts,
+        "_tail_confirms": confirms(analysis, tail) if shows_tail else None,
+        "_hint": OTHER_RULES * is_wasteful,
+    }
+
+
+def report_difference(states: Sequence[State], alpha: object, alternative: object) -> WaldResult:
+    """Test that two streams' posteriors agree. Neither may be fed meanwhile."""
+    runs, order = _comparable(states)
+    binding = runs[0].analysis.binding
+    given = dataclasses.asdict(binding.options) | {"alternative": alternative}
+    options = Options.checked(**given | ({} if alpha is None else {"alpha": alpha}))
+    binding = Binding.checked(binding.contrasts, options, None)
+    analysis = difference([run.analysis for run in runs], order, errors_of)._replace(
+        binding=binding
+    )
+
+    samples = [state.cache.sample(run.analysis) for state, run in zip(states, runs, strict=True)]
+    fits = [sample.contrasts + sample.binding.contrasts.values[:, np.newaxis] for sample in samples]
+    fits[1] = fits[1][order]
+    effective = min(map(effective_draws, (run.analysis for run in runs), samples))
+    gaps, ends = _paired(*fits), np.full((len(order), 2), np.nan)
+    sides, tail = None, Tail()
+    if gaps.shape[1] >= thresholds.FEWEST_SAMPLED:
+        sides = Sides.of_draws(gaps, effective)
+        if _is_shown(options.alpha, analysis.ess, min(samples, key=len)):
+            ends = quantiles(np.sort(gaps), [options.alpha / 2, 1 - options.alpha / 2])
+    if sides and not math.isnan(analysis.wald):
+        tail = sides.tail(options.side)
+        if analysis.df > 1:
+            contours = Contours.of(gaps, np.array([0, gaps.shape[1]]))._replace(effective=effective)
+            tail = contours.tail(sides, wald_pvalue(analysis.wald, analysis.df))
+    advice = tail_advice(analysis, tail) if effective >= thresholds.ESS_FOR_VARIANCE else None
+
+    each = [_of_run(state, run) for state, run in zip(states, runs, strict=True)]
+    # A fit's shape was judged against a null of its own, which is not this one.
+    problems = [
+        dataclasses.replace(problem, message=f"in the {name} fit, {problem.message}")
+        for name, own in zip(("first", "second"), each, strict=True)
+        for problem in own["problems"]
+        if problem.code != "not-normal"
+    ]
+    is_done = all(own["done"] for own in each)
+    analysis.mean.flags.writeable = analysis.cov.flags.writeable = False
+    return WaldResult(
+        hypothesis=f"first = second, for {abridge(list(binding.labels), ', ')}",
+        df=analysis.df,
+        critical_value=analysis.df + binding.critical_wald,
+        alpha=options.alpha,
+        alternative=options.alternative,
+        labels=binding.labels,
+        problems=by_urgency([*problems, *filter(None, [advice])]),
+        burn_in=max(own["burn_in"] for own in each),
+        watched=" and ".join(dict.fromkeys(own["watched"] for own in each)),
+        draws_needed=math.nan,
+        done=is_done,
+        stop_reason="each fit met its own rule" if is_done else None,
+        **{
+            key: each[0][key] + each[1][key]
+            for key in ("n_draws", "n_discarded", "chains", "walkers")
+        },
+        **_answer(analysis, np.zeros(analysis.df), ends, sides, tail),
+        _sample=gaps,
+        _fits=(fits[0], fits[1]),
+        _tail_confirms=confirms(analysis, tail) if advice else None,
+    )
+
+
+def _comparable(states: Sequence[State]) -> tuple[list[Diagnosis], Integers]:
+    """Diagnose both, and find the second's row for each of the first's quantities."""
+    runs = []
+    for name, state in zip(("first", "second"), states, strict=True):
+        if (run := state.diagnose(Depth.EVERYTHING)) is None:
+            raise ValueError(f"the {name} fit has no draws after its burn-in")
+        if state.options.robust:
+            raise ValueError(
+                f"the {name} fit is a robust test, and compare uses the posteriors' own covariances"
+            )
+        if state.is_summary and state.binding and len(state.binding.labels) > 1:
+            raise ValueError(
+                f"the {name} fit is a summary of several quantities, which keeps no covariances; "
+                "feed a WaldStream of them, such as 'a = b = 0', or compare the finished draws"
+            )
+        runs.append(run)
+    first, second = (run.analysis.binding.labels for run in runs)
+    if sorted(first) != sorted(second):
+        raise ValueError(
+            f"the first fit has {abridge(list(first), ', ')}, and the second "
+            f"{abridge(list(second), ', ')}; compare needs the same quantities of both"
+        )
+    return runs, np.array(list(map(second.index, first)))
+
+
+def _paired(first: Floats, second: Floats) -> Floats:
+    """Subtract at random, since runs from one seed would move together if they kept their order."""
+    count = max(first.shape[1], second.shape[1]) * bool(first.size and second.size)
+    places = np.random.default_rng(0).permutation(count)
+    return (
+        first[:, np.arange(count) % max(first.shape[1], 1)]
+        - second[:, places % max(second.shape[1], 1)]
+    )
+
+
+def _answer(
+    analysis: Analysis, nulls: Floats, ends: Floats, sides: Sides | None, tail: Tail
+) -> dict[str, Any]:
+    """Return the fields that say what was found. ``ends`` has each contrast's interval."""
+    df, side, robust = analysis.df, analysis.binding.options.side, analysis.sandwich
+    wald, reach = analysis.sign * analysis.wald, ERRORS_IN_RANGE * analysis.error.nse
+    test_cov = robust.cov if robust and analysis.binding.options.robust else None
+    variances, errors, unknown = analysis.cov.diagonal(), analysis.error.of_means, [math.nan] * df
+    pvalues = [wald_pvalue(wald, df, side)] * df
+    if df > 1 and not math.isnan(wald):
+        own = analysis.mean**2 / (variances if test_cov is None else test_cov.diagonal())
+        pvalues = special.chdtrc(1, own).tolist()
+    columns = (
+        analysis.binding.labels,
+        (nulls + analysis.mean).tolist(),
+        np.sqrt(variances).tolist(),
+        unknown if errors is None else np.sqrt(variances * errors).tolist(),
+        *(nulls + ends.T).tolist(),
+        unknown if sides is None else (sides.above / sides.draws).tolist(),
+        nulls.tolist(),
+        [None] * df if robust is None else np.sqrt(robust.cov.diagonal()).tolist(),
+        pvalues,
+    )
     return {
-        "statistic": analysis.df + analysis.wald,
+        "statistic": df + analysis.wald,
         "wald": analysis.wald,
-        "pvalue": _pvalue(analysis),
-        "pvalue_range": (_pvalue(analysis, _ERRORS_IN_RANGE), _pvalue(analysis, -_ERRORS_IN_RANGE)),
+        "pvalue": wald_pvalue(wald, df, side),
+        "pvalue_range": (wald_pvalue(wald + reach, df, side), wald_pvalue(wald - reach, df, side)),
+        "tail_pvalue": tail.pvalue,
+        "tail_pvalue_range": (tail.low, tail.high),
         "nse": analysis.error.nse,
         "reject": analysis.rejects,
         "ess": analysis.ess,
         "mean": analysis.mean,
         "cov": analysis.cov,
-        "estimates": _estimates(analysis, sample),
-        "_sample": sample.contrasts,
-        "_robust_cov": analysis.sandwich.cov
-        if state.options.robust and analysis.sandwich
-        else None,
+        "estimates": tuple(map(Estimate, *columns)),
+        "_robust_cov": test_cov,
     }
 
 
@@ -132,59 +271,18 @@ def _of_no_draws(state: State, df: int) -> dict[str, Any]:
     }
 
 
-def _pvalue(analysis: Analysis, errors: float = 0.0) -> float:
-    """Return the p-value, were the evidence against the null greater by so many NSEs."""
-    wald = analysis.sign * analysis.wald + (errors and errors * analysis.error.nse)
-    if analysis.binding.options.side:
-        return float(special.ndtr(-math.copysign(math.sqrt(abs(wald)), wald)))
-    return float(special.chdtrc(float(analysis.df), np.maximum(wald, 0.0)))
-
-
-def _estimates(analysis: Analysis, sample: Sample) -> tuple[Estimate, ...]:
-    df, robust, of_means = analysis.df, analysis.sandwich, analysis.error.of_means
-    is_shown = bool(_is_shown(analysis.binding.options.alpha, analysis.ess, sample))
-    rows = zip(
-        analysis.binding.labels,
-        analysis.binding.contrasts.values.tolist(),
-        analysis.mean.tolist(),
-        analysis.cov.diagonal().tolist(),
-        [math.nan] * df if of_means is None else of_means.tolist(),
-        sample.once(_intervals, is_shown),
-        [None] * df if robust is None else np.sqrt(robust.cov.diagonal()).tolist(),
-        strict=True,
-    )
-    return tuple(
-        Estimate(
-            label,
-            null + mean,
-            math.sqrt(variance),
-            math.sqrt(variance * error),
-            null + lower,
-            null + upper,
-            above,
-            null,
-            robust_sd,
-        )
-        for label, null, mean, variance, error, (lower, upper, above), robust_sd in rows
-    )
-
-
 def _is_shown(alpha: float, ess: Any, sample: Sample) -> Any:
     """Tell whether a draw is expected beyond an interval. A low ESS is provisional in any case."""
     effective = np.floor(np.minimum(len(sample), np.fmax(thresholds.ESS_FOR_MEAN, ess)))
     return alpha / 2 * (effective + 1) >= 1
 
 
-def _intervals(sample: Sample, is_shown: bool) -> list[list[float]]:
-    """Return for each contrast the ends of its central interval, and its share above zero."""
-    if len(sample) < (thresholds.FEWEST_SAMPLED if sample.is_partial else 2):
-        return [[math.nan] * 3] * len(sample.contrasts)
+def _intervals(sample: Sample, is_shown: bool) -> Floats:
+    """Return the ends of each contrast's central interval."""
+    if not is_shown or len(sample) < (thresholds.FEWEST_SAMPLED if sample.is_partial else 2):
+        return np.full((len(sample.contrasts), 2), np.nan)
     tail = sample.binding.options.alpha / 2
-    ends = quantiles(sample.ordered, [tail, 1 - tail])
-    if not is_shown:
-        ends[:] = np.nan
-    above = np.count_nonzero(sample.ordered > 0, axis=1) / len(sample)
-    return list(np.column_stack([ends, above]).tolist())
+    return quantiles(sample.ordered, [tail, 1 - tail])
 
 
 def _watched(run: Diagnosis, sample: Sample) -> str:

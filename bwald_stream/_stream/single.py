@@ -15,7 +15,6 @@ from bwald_stream._draws.names import Namespace
 from bwald_stream._hypothesis.hypothesis import from_record
 from bwald_stream._results.result import WaldResult
 from bwald_stream._results.summary import SummaryResult
-from bwald_stream._specification.likelihood import Likelihood
 
 from . import archive
 from .base import BaseStream
@@ -23,6 +22,7 @@ from .cache import Depth
 from .checkpoint import Header, migrated, pack, unpack
 from .fast_path import stage_draw, stage_walkers
 from .ingest import feed
+from .report import report_difference
 from .state import State
 from .stop_rules import StopRule, as_rule, is_met
 
@@ -31,6 +31,8 @@ Result = TypeVar("Result", WaldResult, SummaryResult)
 
 class Stream(BaseStream[Result]):
     """A `WaldStream` or a `SummaryStream`."""
+
+    _state: State
 
     def update(
         self, draw: Any, chain: ChainName = 0, *, stats: Mapping[str, Any] | None = None
@@ -168,10 +170,8 @@ class Stream(BaseStream[Result]):
         archive.write(path, *self._packed())
 
     def __getstate__(self) -> tuple[Any, ...]:
-        state = self._state
-        likelihood: Likelihood | None = state.likelihood
-        sources = likelihood.sources if likelihood else ()
-        return *self._packed(), state.hypothesis, *sources
+        hypothesis, likelihood = self._state.hypothesis, self._state.likelihood
+        return *self._packed(), hypothesis, *(likelihood.sources if likelihood else ())
 
     def __setstate__(self, packed: tuple[Any, ...]) -> None:
         header, arrays, hypothesis, *sources = packed
@@ -217,3 +217,14 @@ class Stream(BaseStream[Result]):
             return result
         unmet = "" if self.stop is None else "; the stop rule was not met"
         return dataclasses.replace(result, stop_reason=reason + unmet)
+
+
+def compared(
+    first: Stream[Any], second: Stream[Any], alpha: object, alternative: object
+) -> WaldResult:
+    """Test that two streams' posteriors agree, on copies, so that neither waits for the other."""
+    states = []
+    for stream in (first, second):
+        with stream._lock:
+            states.append(stream._state.snapshot())
+    return report_difference(states, alpha, alternative)

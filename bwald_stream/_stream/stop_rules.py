@@ -62,6 +62,10 @@ class StopRule(ABC):
         """Name the parameter that holds the rule back, if one does."""
         return ""
 
+    def _is_wasteful(self, run: Diagnosis) -> bool:
+        """Tell whether the rule needs an enormous run, only because T is large."""
+        return False
+
 
 @dataclass(frozen=True)
 class Tolerance(StopRule):
@@ -100,6 +104,15 @@ class Tolerance(StopRule):
         if self.relative is None or (self.nse is not None and run.analysis.error.nse < self.nse):
             return f"NSE below {self.nse:g}"
         return f"NSE below {100 * self.relative:g}% of T"
+
+    def _is_wasteful(self, run: Diagnosis) -> bool:
+        analysis, growth = run.analysis, self._growth(run)
+        is_enormous = growth > 2 and growth * analysis.ess > thresholds.ENORMOUS_ESS
+        is_large = (
+            math.sqrt(analysis.wald)
+            > math.sqrt(analysis.binding.critical_wald) + thresholds.FAR_BEYOND
+        )
+        return self.relative is None and is_enormous and is_large
 
     def _record(self) -> dict[str, Any]:
         return {"kind": "tolerance", "nse": self.nse, "relative": self.relative}
@@ -257,6 +270,10 @@ class _Combined(StopRule):
 
     def _awaited(self, run: Diagnosis) -> str:
         return self.first._awaited(run) or self.second._awaited(run)
+
+    def _is_wasteful(self, run: Diagnosis) -> bool:
+        pick = all if self.operator == "|" else any
+        return pick(rule._is_wasteful(run) for rule in (self.first, self.second))
 
     def _record(self) -> dict[str, Any]:
         return {"kind": self.operator, "rules": [self.first._record(), self.second._record()]}

@@ -190,6 +190,12 @@ WILD_SHARE, WILD_BLOCKS, WILD_DRAWS = 0.1, 64, 500
 
 ## `not-normal`
 
+# The factor by which the tail p-value may differ from T's, beyond Monte Carlo error. A p-value is
+# read by its order of magnitude, and this is half of one.
+PVALUE_FACTOR = 3.0
+# Blocks that must reach a tail before they can show how sticky it is. With fewer, it is taken to be
+# as sticky as the mean.
+TAIL_VISITS = 10
 # The root of W, less that of the critical value, between which shape can change the verdict.
 WELL_SHORT, FAR_BEYOND = -0.5, 2.0
 # The draws past the null, in multiples of alpha, that are negligible, and that could still reject.
@@ -311,6 +317,9 @@ CHECK_GROWTH, STEPS_BETWEEN_CHECKS = 0.1, 100
 # The factor in draws within which a rule is nearly met, so that problems are looked for. A smaller
 # ESS can lower `Decision`'s boundary, though only slightly.
 NEARLY_MET = 1.5
+# The ESS beyond which a run is enormous, and another rule is suggested if T is far past the
+# critical value: days for a model that takes minutes to give 400.
+ENORMOUS_ESS = 100_000
 # The r of `Decision`'s boundary. It makes that wide at first, when a slow component may still be
 # hidden: 200 gave the wrong verdict in 7.5% of such runs.
 MIXTURE_ESS = 10_000

@@ -44,14 +44,53 @@ def test_a_pair_s_ellipse_is_where_the_verdict_turns(rng):
     assert walds == pytest.approx(stats.chi2.isf(0.05, 2))
 
 
-def test_many_quantities_show_those_that_matter_and_their_farthest_combination(rng):
+def test_many_quantities_get_a_forest_and_their_farthest_combination(rng):
     result = result_of(rng.normal(5 * (np.arange(12) == 9), size=(2_000, 12)))
-    *singles, combined = result.plot().axes
-    assert (len(singles), singles[0].get_xlabel()) == (5, "x[9]")
+    forest, combined = result.plot().axes
+    assert [label.get_text() for label in forest.get_yticklabels()] == list(result.labels)
+    assert list(by_label(forest)["mean"].get_xdata()) == [e.mean for e in result.estimates]
+    ends = [segment[:, 0].tolist() for segment in by_label(forest)["95% interval"].get_segments()]
+    assert ends == [[e.lower, e.upper] for e in result.estimates]
     x, y = by_label(combined)["the normal that T assumes"].get_data()
     assert y == pytest.approx(stats.norm.pdf(x, result.wald**0.5))
     critical = by_label(combined)["a mean beyond this rejects"].get_xdata()[0]
     assert critical**2 == pytest.approx(stats.chi2.isf(0.05, 12))
+
+
+def test_a_forest_of_unlike_scales_is_drawn_in_sd_and_keeps_those_that_matter(rng):
+    draws = rng.normal(5 * (np.arange(60) == 57), size=(2_000, 60)) * 2.0 ** np.arange(60)
+    forest = result_of(draws).plot().axes[0]
+    shown = dict(
+        zip(
+            (t.get_text() for t in forest.get_yticklabels()),
+            by_label(forest)["mean"].get_xdata(),
+            strict=True,
+        )
+    )
+    assert len(shown) == 40
+    assert shown["x[57]"] == pytest.approx(draws[:, 57].mean() / draws[:, 57].std())
+
+
+def test_the_contours_hold_68_and_95_percent_of_a_curved_posterior(rng):
+    from matplotlib.contour import ContourSet
+
+    x, y = rng.normal(size=(2, 8, 1_000))
+    draws = np.dstack([x, y + x**2 / 2])
+    joint = bw.wald_test(draws, "x = 0").plot().axes[-1]
+    (contours,) = (each for each in joint.collections if isinstance(each, ContourSet))
+    points = draws.reshape(-1, 2)
+    outer, inner = (path.contains_points(points) for path in contours.get_paths())
+    # Draws are counted by their cell of the grid, a tenth of an sd wide.
+    assert (inner.mean(), (inner | outer).mean()) == pytest.approx((0.68, 0.95), abs=0.01)
+
+
+def test_a_comparison_overlays_both_fits_on_their_own_scale(rng):
+    (axes,) = bw.compare(rng.normal(10, 1, 1_000), rng.normal(20, 2, 900)).plot().axes
+    for name, mean in ("first", 10), ("second", 20):
+        density, edges, _ = by_label(axes)[name].get_data()
+        assert np.average((edges[1:] + edges[:-1]) / 2, weights=density) == pytest.approx(
+            mean, abs=0.3
+        )
 
 
 def test_a_robust_test_shows_the_normal_that_it_uses(rng):
