@@ -6,6 +6,7 @@ nav:
   - Tutorial: tutorial.md
   - Guide:
       - Reference: reference.md
+      - Beyond the verdict: answers.md
       - Summaries: summaries.md
       - Problems: problems.md
       - Hypotheses: hypotheses.md

@@ -31,7 +31,7 @@ def compare(
     """Test that two posteriors, from independent data, are about the same true values.
 
     The estimates are the first fit's less the second's. No draws are paired, so the runs may have
-    any lengths and any seeds. See "Two fits" in docs/reference.md.
+    any lengths and any seeds. See "Two fits" in docs/answers.md.
 
     Parameters
     ----------

@@ -205,6 +205,6 @@ def _sign(text: NDArray[np.uint8], at: int) -> tuple[int, int]:
 def _digits(text: NDArray[np.uint8], at: int, number: int) -> tuple[int, int]:
     """Return ``number`` with the digits from ``at`` appended, and where they end."""
     while _ZERO <= text[at] <= _NINE:
-        number = 10 * number + (text[at] - _ZERO)
+        number = 10 * number + (int(text[at]) - _ZERO)
         at += 1
     return number, at

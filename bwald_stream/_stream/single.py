@@ -26,13 +26,11 @@ from .report import report_difference
 from .state import State
 from .stop_rules import StopRule, as_rule, is_met
 
-Result = TypeVar("Result", WaldResult, SummaryResult)
+Result = TypeVar("Result", bound=WaldResult | SummaryResult)
 
 
 class Stream(BaseStream[Result]):
     """A `WaldStream` or a `SummaryStream`."""
-
-    _state: State
 
     def update(
         self, draw: Any, chain: ChainName = 0, *, stats: Mapping[str, Any] | None = None

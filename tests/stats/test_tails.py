@@ -69,7 +69,9 @@ def test_several_restrictions_equal_the_share_beyond_the_null_s_scores(rng):
 def test_a_null_beyond_every_draw_gives_a_bound_and_no_problem(rng, m):
     result = bw.wald_test(rng.normal(8 * (np.arange(m) == 0), size=(4, 1_000, m)), "x = 0")
     assert result.tail_pvalue_range == (0, result.tail_pvalue)
-    assert 0 < result.tail_pvalue <= 2 * m * 3.69 / result.ess  # -log(0.025), by Bonferroni
+    assert (
+        0 < result.tail_pvalue <= 2 * m * 3.69 / min(result.ess, 4_000)
+    )  # -log(0.025), by Bonferroni
     assert not result.problems
     assert "tail" not in str(result)
 

@@ -1,5 +1,9 @@
 """A numba without the private parts that only save time."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -39,3 +43,12 @@ def test_without_get_overload_the_dispatcher_serves(monkeypatch):
         if "get_overload" in vars(owner):
             monkeypatch.delattr(owner, "get_overload")
     assert jit.unchecked(kernel)(np.array([1.0, 2.0])) == 3
+
+
+def test_a_file_s_decimals_are_read_rightly_without_the_compiler(tmp_path):
+    (path := tmp_path / "run.csv").write_text("a\n1.234\n2718.5\n1.5e-3\n")
+    read = f"bw.feed_files({str(path)!r}, bw.WaldStream('a = 0'))"
+    script = f"import bwald_stream as bw; print({read}.mean[0])"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    assert float(printed) == pytest.approx((1.234 + 2718.5 + 1.5e-3) / 3)
