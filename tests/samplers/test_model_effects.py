@@ -103,6 +103,7 @@ def assert_has_densities(result, kind, draws):
     assert result.wald == pytest.approx(wald, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "effects"), [("centred", "a"), ("nested", ["a", "room"]), ("correlated", "ab")]
 )
@@ -142,6 +143,7 @@ def test_what_is_no_effect_of_a_cluster_is_refused_before_any_draw(run, effects,
     assert test.result().n_draws == 0
 
 
+@pytest.mark.slow
 def test_nutpie_takes_a_recorded_density_and_refuses_the_effects_themselves():
     pm, nutpie = pytest.importorskip("pymc"), pytest.importorskip("nutpie")
     with pm.Model(model=None) as model:
