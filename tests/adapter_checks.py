@@ -38,6 +38,20 @@ def assert_tests_exactly(result, *contrasts):
     assert result.statistic == pytest.approx(oracles.statistic(columns), rel=1e-9)
 
 
+def converging_stream(parameters=None, **options):
+    return bw.SummaryStream(parameters, stop=bw.Converged(100, 1.05), **options)
+
+
+def assert_summarises_exactly(result, draws):
+    """Check that a summary stopped by its rule, and is that of these draws, given by label."""
+    assert result.stop_reason.startswith("ESS above 100")
+    assert sorted(result.labels) == sorted(draws)
+    for estimate in result.estimates:
+        own = np.asarray(draws[estimate.label], dtype=float)
+        assert result.n_draws == own.size
+        assert (estimate.mean, estimate.sd) == pytest.approx((own.mean(), own.std()), rel=1e-9)
+
+
 def assert_stopped_by_rule(result):
     assert result.done
     assert "NSE below" in result.stop_reason

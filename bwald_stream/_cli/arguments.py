@@ -458,7 +458,7 @@ def _log_likelihood(uses: list[str | bool]) -> str | bool | list[str | bool]:
 
 # Make the library's messages name the command's flags, rather than Python's arguments.
 
-_KEYWORDS = [name for name in (*SETTINGS, *READING) if name != "stop"]
+_KEYWORDS = [name for name in (*SETTINGS, *READING, "parameters") if name != "stop"]
 _ANY, _SNAKE = "|".join(_KEYWORDS), "|".join(name for name in _KEYWORDS if "_" in name)
 _MENTION = re.compile(
     rf"""

@@ -73,11 +73,11 @@ def of_test(run: Diagnosis, sample: Sample) -> Convergence | None:
     if len(sample) < thresholds.FEWEST_BLOCKS:
         return None
     window, labels, watched = run.analysis.window, sample.binding.labels, sample.binding.watched
-    rows = untested.judged(sample)
+    rows, constants = sample.once(_others)
     found = [whole_run(sample.once(_of_contrasts), sample, window, ContrastScores)]
     if len(rows):
         found.append(whole_run(sample.once(_of_others), sample, window, ParameterScores, rows))
-    seen = int(watched.is_untested.sum())
+    seen = len(rows) + constants
     scope = f"the tested quantities and {seen:,} of {watched.untested:,} other parameters"
     rhat, bulk, tail = np.hstack(found)
     return Convergence(
@@ -168,5 +168,23 @@ def _of_contrasts(sample: Sample) -> Thinned:
     return Thinned.of(sample, [sample.contrasts])
 
 
+def _others(sample: Sample) -> tuple[Integers, int]:
+    """Return the rows of the untested parameters to measure, and the count of constant ones.
+
+    That leaves counters and what is not finite. One that stands elsewhere in each lane is stuck.
+    """
+    rows, constants = [untested.judged(sample)], 0
+    rest = np.setdiff1d(np.flatnonzero(sample.binding.watched.is_untested), rows[0])
+    for values in sample.slabs(rest):
+        with np.errstate(all="ignore"):
+            jitter = thresholds.JITTER * np.abs(values).max(axis=1, keepdims=True).clip(1e-3)
+            firsts = np.repeat(values[:, sample.bounds[:-1]], np.diff(sample.bounds), axis=1)
+            is_still = (np.abs(values - firsts) < jitter).all(axis=1)
+            is_constant = (np.abs(values - values[:, :1]) < jitter).all(axis=1)
+        rows.append(rest[: len(values)][is_still & ~is_constant])
+        constants, rest = constants + int(is_constant.sum()), rest[len(values) :]
+    return np.concatenate(rows), constants
+
+
 def _of_others(sample: Sample) -> Thinned:
-    return Thinned.of(sample, sample.slabs(untested.judged(sample)))
+    return Thinned.of(sample, sample.slabs(sample.once(_others)[0]))

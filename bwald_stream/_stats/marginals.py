@@ -60,7 +60,8 @@ class Marginals(NamedTuple):
             errors = np.maximum(errors, spread_floor(self.sums, window.counts, window.bounds))
         of_walkers = np.zeros(len(errors))
         for number, chain in enumerate(window.chains):
-            if chain.walkers > 1 and (walkers := window.walker_cells(number)):
+            walkers = window.walker_cells(number)
+            if chain.walkers > 1 and walkers and len(walkers[0]):  # a glance's may lag
                 cells, bounds = walkers
                 counts, gaps = cells[:, 0].copy(), cells[:, 1 : 1 + len(errors)] - self.mean
                 sums = np.multiply(gaps.T, np.outer(self.inverse_sd, counts), order="C")

@@ -57,6 +57,17 @@ def test_a_long_run_is_stopped(model, capfd):
     assert "Elapsed Time" not in Path("output.csv").read_text()
 
 
+def test_a_long_run_is_stopped_once_it_has_converged(model, capfd):
+    command = *model, *sample(1_000_000)
+    status, out, _ = run(capfd, "watch", "output.csv", "--ess", 200, "--json", "--", *command)
+    result = strict_json(out)
+    assert (status, result["done"]) == (0, True)
+    assert result["ess"] > 200
+    beta = result["estimates"][result["labels"].index("beta.1")]
+    assert beta["mean"] == pytest.approx(draws_in("output.csv")[: result["n_draws"]].mean())
+    assert not [label for label in result["labels"] if label.endswith("__")]
+
+
 @pytest.mark.parametrize("words", [(), ("adapt", "engaged=false")], ids=["adapted", "unadapted"])
 def test_a_short_run_of_two_chains_ends_first(model, capfd, words):
     files = ["output_1.csv", "output_2.csv"]

@@ -13,8 +13,10 @@ from adapter_checks import (
     assert_interrupted,
     assert_out_of_time,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
     compilations,
+    converging_stream,
     endless_stream,
     failing,
     hears_ctrl_c,
@@ -61,6 +63,13 @@ def test_stops_early_after_adaptation_on_the_users_own_scale():
     assert_tests_exactly(result, draws["sigma"].astype(float) - 1)
     assert draws["divergent"].shape == (result.n_draws,)
     assert draws["sigma"][-1] == pytest.approx(np.exp(state.position["log_sigma"] / 10))
+
+
+@pytest.mark.slow
+def test_a_summary_has_the_whole_position():
+    state = MALA.init({"a": 0.0, "b": 0.0})
+    result, _, draws = bw.run_blackjax(MALA, KEY, state, converging_stream(), max_draws=10**5)
+    assert_summarises_exactly(result, draws)
 
 
 def test_it_compiles_once_and_once_more_for_the_rest_before_the_cap(capsys):

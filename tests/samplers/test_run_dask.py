@@ -11,7 +11,9 @@ from adapter_checks import (
     assert_out_of_time,
     assert_same_memory,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
+    converging_stream,
     endless_stream,
     hears_ctrl_c,
     stopping_stream,
@@ -71,6 +73,12 @@ def test_all_chains_stop_together_as_they_would_in_one_process(client):
     assert len(stream.history) > 2
     assert stream.history["statistic"][-1] == result.statistic
     assert [start[1] for start in STARTS] == [0, 0, 0]
+
+
+def test_a_summary_pools_the_chains(client):
+    stream = converging_stream("x[0]")
+    result, states = bw.run_dask(client, sweep, STARTS, stream, max_draws=10**5, seed=1)
+    assert_summarises_exactly(result, {"x[0]": in_one_process(int(states[0][1]), 1)[..., 0]})
 
 
 def test_a_worker_killed_in_mid_round_loses_nothing_and_counts_nothing_twice(client, tmp_path):

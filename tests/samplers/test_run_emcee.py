@@ -9,7 +9,9 @@ from adapter_checks import (
     assert_capped,
     assert_same_memory,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
+    converging_stream,
     endless_stream,
     hears_ctrl_c,
     interrupting,
@@ -40,6 +42,17 @@ def test_stops_early_under_a_huge_cap_on_the_chain_that_emcee_would_draw():
     assert_tests_exactly(result, chain[50:, :, 0], chain[50:, :, 2])
     assert sampler.iteration > 1_000, "the run should span several pieces of storage"
     assert np.array_equal(chain, unbroken_chain(sampler.iteration))
+
+
+def test_a_summary_stops_it_and_names_its_burn_in():
+    sampler = emcee.EnsembleSampler(16, 2, lambda x: -(x * x).sum(axis=1) / 2, vectorize=True)
+    sampler.random_state = np.random.RandomState(0).get_state()
+    start = np.random.default_rng(0).normal(20, size=(16, 2))
+    stream = converging_stream(names=["a", "b"], burn_in="auto")
+    result = bw.run_emcee(sampler, start, stream, max_steps=10**5)
+    kept = sampler.get_chain(discard=result.burn_in)
+    assert np.abs(kept).max() < 6
+    assert_summarises_exactly(result, dict(zip("ab", kept.T, strict=True)))
 
 
 def test_the_cap_is_no_convergence():

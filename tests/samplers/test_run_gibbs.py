@@ -6,7 +6,9 @@ from adapter_checks import (
     assert_capped,
     assert_same_memory,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
+    converging_stream,
     endless_stream,
     hears_ctrl_c,
     interrupting,
@@ -41,6 +43,13 @@ def test_stops_early_and_leaves_out_the_burn_in():
     assert_tests_exactly(result, *sweep.draws[30:].T)
     assert result.n_discarded == 30
     assert np.array_equal(state, sweep.draws[-1])
+
+
+def test_a_summary_stops_it():
+    sweep, stream = Bivariate(), converging_stream(names=["a", "b"], burn_in="auto")
+    result, _ = bw.run_gibbs(sweep, np.full(2, 50.0), stream, max_draws=10**5)
+    assert result.burn_in > 0
+    assert_summarises_exactly(result, dict(zip("ab", sweep.draws[result.burn_in :].T, strict=True)))
 
 
 def test_extract_makes_the_draw():

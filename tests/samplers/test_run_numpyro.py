@@ -11,8 +11,10 @@ from adapter_checks import (
     assert_interrupted,
     assert_out_of_time,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
     compilations,
+    converging_stream,
     endless_stream,
     hears_ctrl_c,
     interrupting,
@@ -66,6 +68,12 @@ def test_stops_early_without_recompiling_and_leaves_the_draws_in_the_mcmc():
     data = pytest.importorskip("arviz").from_numpyro(mcmc)
     assert data["posterior"]["sigma"].shape == data["sample_stats"]["diverging"].shape
     assert data["posterior"]["sigma"].shape == (2, length)
+
+
+@pytest.mark.slow
+def test_a_summary_has_every_site():
+    result, samples = bw.run_numpyro(new_mcmc(), KEY, converging_stream(), 1.0, max_draws=10**5)
+    assert_summarises_exactly(result, samples)
 
 
 @hears_ctrl_c()

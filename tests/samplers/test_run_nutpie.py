@@ -17,8 +17,10 @@ from adapter_checks import (
     assert_interrupted,
     assert_out_of_time,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
     clock_jumping_once,
+    converging_stream,
     endless_stream,
     failing,
     hears_ctrl_c,
@@ -68,6 +70,13 @@ def test_stops_a_pymc_model_early():
     assert_stopped_by_rule(results["sigma"])
     assert_tests_exactly(results["sigma"], data["posterior"]["sigma"].values[..., 1] - 2)
     assert_tests_exactly(results["double"], data["posterior"]["double"].values - 1)
+
+
+def test_a_summary_has_every_variable_by_label():
+    result, data = bw.run_nutpie(python_model(), converging_stream(), max_draws=CAP, **QUICK)
+    first, second = data["posterior"]["theta"].values.T
+    draws = {"theta[Choate]": first, "theta[Deerfield]": second}
+    assert_summarises_exactly(result, draws | {"count": data["posterior"]["count"].values})
 
 
 def test_a_slow_chain_is_waited_for_and_changes_nothing():

@@ -16,8 +16,10 @@ from adapter_checks import (
     assert_interrupted,
     assert_out_of_time,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
     clock_jumping_once,
+    converging_stream,
     endless_stream,
     failing,
     hears_ctrl_c,
@@ -80,6 +82,20 @@ def test_stops_early_with_every_chain_though_they_outnumber_the_cores():
     offline = bw.wald_test(data, bw.Hypothesis.point(0, [0, 2]))
     assert results["by position"].statistic == pytest.approx(offline.statistic)
     assert not multiprocessing.active_children()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_callback", [False, True])
+def test_a_summary_has_every_variable_on_its_own_scale_and_by_label(quick, is_callback):
+    stream = converging_stream()
+    if is_callback:
+        data = pm.sample(10**4, callback=bw.pymc_callback(stream, chains=2), cores=2, **quick)
+    else:
+        _, data = bw.run_pymc(stream, max_draws=10**4, **quick)
+    labels = ["theta[Choate]", "theta[Deerfield]", "scaled[2020-01-01]", "scaled[2020-01-02]"]
+    columns = np.dstack([values(data, "theta"), values(data, "scaled")]).T
+    draws = dict(zip(labels, columns, strict=True)) | {"sigma": values(data, "sigma")}
+    assert_summarises_exactly(stream.result(), draws)
 
 
 @pytest.mark.parametrize("chains", [1, 2])

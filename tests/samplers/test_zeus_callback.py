@@ -7,7 +7,9 @@ import bwald_stream as bw
 from adapter_checks import (
     assert_same_memory,
     assert_stopped_by_rule,
+    assert_summarises_exactly,
     assert_tests_exactly,
+    converging_stream,
     endless_stream,
     stopping_stream,
 )
@@ -36,6 +38,12 @@ def test_stops_early_and_leaves_out_the_tuning(sampler):
     assert sampler.iteration < 20_000
     assert_tests_exactly(stream.result(), sampler.get_chain(discard=50)[..., 0])
     assert_tests_exactly(bw.wald_test(sampler, "x[1] = 0"), sampler.get_chain()[..., 1])
+
+
+def test_a_summary_stops_it(sampler):
+    stream = converging_stream(names=["a", "b"])
+    sampler.run_mcmc(START, 5_000, callbacks=bw.zeus_callback(stream), progress=False)
+    assert_summarises_exactly(stream.result(), dict(zip("ab", sampler.get_chain().T, strict=True)))
 
 
 def test_zeus_waits_for_the_stream_and_the_stream_for_zeus(sampler):
