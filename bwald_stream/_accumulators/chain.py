@@ -37,6 +37,7 @@ KINDS: tuple[type[Accumulator], ...] = (
     ContrastScores,
     ParameterScores,
 )
+_BUFFERED = frozenset(kind for kind in KINDS if issubclass(kind, Buffered))  # a quicker test
 # Scores give only a ratio, which a few steps more would not change.
 _EXACT = tuple(kind for kind in KINDS if not issubclass(kind, Scores))
 
@@ -97,16 +98,16 @@ class Chain:
         place = (self.steps - 1) % self.batch
         return self.pending[:, place * self.walkers : (place + 1) * self.walkers]
 
-    def append(self, contrasts: Floats, start: int, stop: int, piece: Piece) -> None:
-        """Take in the rows ``start`` to ``stop`` of a piece, which has these contrasts."""
-        batch, walkers = self.batch, self.walkers
+    def append(self, piece: Piece, start: int, stop: int) -> None:
+        """Take in the rows ``start`` to ``stop`` of a piece."""
+        contrasts, batch, walkers = piece.contrasts, self.batch, self.walkers
         if self.steps < 0:
             burnt = min(stop - start, -self.steps)
             self.steps, start = self.steps + burnt, start + burnt
         if start < stop:
-            for accumulator in self.accumulators.values():
-                if isinstance(accumulator, Unbuffered):
-                    accumulator.absorb(piece, range(start, stop), self.steps)
+            for kind, accumulator in self.accumulators.items():
+                if kind not in _BUFFERED:
+                    cast(Unbuffered, accumulator).absorb(piece, range(start, stop), self.steps)
         while start < stop:
             waiting = self.steps % batch
             if not waiting and stop - start >= batch:
@@ -167,7 +168,7 @@ class Chain:
         for kind, accumulator in self.accumulators.items():
             prefix = f"{kind.name}/"
             own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
-            accumulator.unpack(own, self.absorbed if issubclass(kind, Buffered) else max(steps, 0))
+            accumulator.unpack(own, self.absorbed if kind in _BUFFERED else max(steps, 0))
 
     def _waiting(self) -> Floats:
         return self.pending[:, : (max(self.steps, 0) - self.absorbed) * self.walkers]
@@ -207,9 +208,7 @@ class Summary:
         summary = cls(chain.steps, chain.walkers, chain.accumulators)
         if summary.steps > 0 and (waiting := summary.steps % chain.batch):
             own = chain.accumulators
-            copies = {
-                kind: own[kind].copy() for kind in kinds if isinstance(own.get(kind), Buffered)
-            }
+            copies = {kind: own[kind].copy() for kind in kinds if kind in own and kind in _BUFFERED}
             _absorb_buffered(copies, chain.pending, range(waiting), summary.steps - waiting)
             summary.accumulators = own | copies
         return summary
@@ -224,9 +223,9 @@ class Summary:
 def _absorb_buffered(
     accumulators: Accumulators, contrasts: Floats, rows: range, first: int
 ) -> None:
-    for accumulator in accumulators.values():
-        if isinstance(accumulator, Buffered):
-            accumulator.absorb(contrasts, rows, first)
+    for kind, accumulator in accumulators.items():
+        if kind in _BUFFERED:
+            cast(Buffered, accumulator).absorb(contrasts, rows, first)
 
 
 class Window:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections import Counter
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats
+from bwald_stream._support.jit import Floats, Integers, kernel
 
 from .base import Arrays, Buffered, Design, Piece, Unbuffered, block_length, fill
 from .welford import BLOCKS
@@ -71,82 +71,86 @@ class Divergences(Unbuffered):
         self.is_known, self._steps = bool(arrays["is_known"]), steps
 
 
-class _Tally(NamedTuple):
-    steps: int
-    moves: int
-    last_move: int
-    last: Floats
-    longest: dict[int, int]  # by the first step of the block in which the hold began
-
-
 class Holds(Buffered):
     """Stretches of a plain chain in which no contrast changes, as after rejected proposals."""
 
     name = "holds"
 
     def __init__(self, design: Design) -> None:
-        self._tally = _Tally(0, 0, 0, np.full(design.df, np.nan), {})  # replaced, never changed
+        # The steps, the moves and the step of the latest; then for each block, the longest hold
+        # that began in it. In an array, so that Ctrl-C cannot part them.
+        self._tally = np.zeros(3 + _HOLD_BLOCKS, dtype=np.int64)
+        self._last = np.full(design.df, np.nan)
 
     @classmethod
     def start(cls, design: Design) -> Self | None:
         return None if design.is_ensemble else cls(design)
 
     @property
-    def count(self) -> int:
-        """The holds so far, those of one step too."""
-        return self._tally.moves
+    def steps(self) -> int:
+        return int(self._tally[0])
 
     @property
-    def steps(self) -> int:
-        return self._tally.steps
+    def count(self) -> int:
+        """The holds so far, those of one step too."""
+        return int(self._tally[1])
 
     def longest_since(self, step: int) -> int:
         """Return the steps in the longest hold that began at ``step`` or later."""
-        return max((n for first, n in self._tally.longest.items() if first >= step), default=1)
+        first = -(-step // block_length(self.steps, _HOLD_BLOCKS))
+        return int(self._tally[3 + first :].max(initial=1))
 
     def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
-        before = self._tally
-        if before.steps != first:
-            return
-        x = contrasts[:, rows.start : rows.stop]
-        end, longest = first + len(rows), before.longest
-        moved = np.empty(len(rows), dtype=np.bool_)
-        moved[0] = x[:, 0].tolist() != before.last.tolist()
-        np.not_equal(x[0, 1:], x[0, :-1], out=moved[1:])
-        moves, last_move = int(np.count_nonzero(moved)), end - 1
-        if len(x) > 1 and moves < len(rows):
-            moved[1:] |= (x[1:, 1:] != x[1:, :-1]).any(axis=0)
-            moves = int(np.count_nonzero(moved))
-        length = block_length(end, _HOLD_BLOCKS)
-        if moves < len(rows) or (longest and length > block_length(before.steps, _HOLD_BLOCKS)):
-            starts = np.append(before.last_move, first + np.flatnonzero(moved))
-            table = np.zeros(_HOLD_BLOCKS, dtype=np.int64)
-            np.maximum.at(table, starts // length, np.diff(starts, append=end))
-            for step, held in longest.items():
-                table[step // length] = max(table[step // length], held)
-            longest = {block * length: n for block, n in enumerate(table.tolist()) if n > 1}
-            last_move = int(starts[-1])
-        self._tally = _Tally(end, before.moves + moves, last_move, x[:, -1].copy(), longest)
+        if self._tally[0] == first:
+            _count_holds(contrasts, rows.start, len(rows), self._tally, self._last)
 
     def copy(self) -> Self:
-        return copy.copy(self)
+        twin = copy.copy(self)
+        twin._tally, twin._last = self._tally.copy(), self._last.copy()
+        return twin
 
     def pack(self) -> Arrays:
-        _, moves, last_move, last, longest = self._tally
+        blocks = np.flatnonzero(self._tally[3:] > 1)
+        firsts = blocks * block_length(self.steps, _HOLD_BLOCKS)
         return {
-            "moves": np.array([moves, last_move], dtype=np.float64),
-            "last": last,
-            "longest": np.array(list(longest.items()), dtype=np.float64).reshape(-1, 2),
+            "moves": self._tally[1:3].astype(np.float64),
+            "last": self._last,
+            "longest": np.column_stack([firsts, self._tally[3 + blocks]]).astype(np.float64),
         }
 
     def unpack(self, arrays: Arrays, steps: int) -> None:
-        last = self._tally.last.copy()
         if not arrays:  # none were counted, so take every step so far as a move
-            self._tally = _Tally(steps, steps, max(steps - 1, 0), last, {})
+            self._tally[:3] = steps, steps, max(steps - 1, 0)
             return
-        last[...] = arrays["last"]
+        self._last[...] = arrays["last"]
         fill({"moves": (counts := np.empty(2))}, arrays)
         longest = {int(first): int(held) for first, held in arrays["longest"].tolist()}
         if not all(0 <= step <= steps for step in (*counts, *longest)):
             raise ValueError("its holds do not fit the header")
-        self._tally = _Tally(steps, int(counts[0]), int(counts[1]), last, longest)
+        self._tally[:3] = steps, *counts
+        for first, held in longest.items():
+            self._tally[3 + first // block_length(steps, _HOLD_BLOCKS)] = held
+
+
+@kernel()
+def _count_holds(contrasts: Floats, start: int, steps: int, tally: Integers, last: Floats) -> None:
+    first, moves, began, longest = tally[0], tally[1], tally[2], tally[3:]
+    shift = 0
+    while first >> shift >= len(longest):
+        shift += 1
+    while (first + steps) >> shift >= len(longest):
+        for block in range(1, len(longest)):
+            longest[block // 2] = max(longest[block // 2], longest[block])
+            longest[block] = 0
+        shift += 1
+    for step in range(steps):
+        for i in range(len(last)):
+            if contrasts[i, start + step] != (contrasts[i, start + step - 1] if step else last[i]):
+                if first + step - began > 1:
+                    longest[began >> shift] = max(longest[began >> shift], first + step - began)
+                moves, began = moves + 1, first + step
+                break
+    longest[began >> shift] = max(longest[began >> shift], first + steps - began)
+    for i in range(len(last)):
+        last[i] = contrasts[i, start + steps - 1]
+    tally[0], tally[1], tally[2] = first + steps, moves, began

@@ -46,6 +46,11 @@ _USUAL = re.compile(
 )
 
 
+def are_usual(given: Any) -> bool:
+    """Tell whether ``stats`` has only keys that leave nothing to be noted."""
+    return given is None or (type(given) is dict and given.keys() <= {"lp", "diverging"})
+
+
 def screened(given: Any, layout: Layout, findings: Findings) -> Any:
     """Return ``stats`` without weights, which must be equal, and warn of what is not known.
 

@@ -21,6 +21,7 @@ from bwald_stream._draws.containers import fed_chunks
 from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
+from bwald_stream._draws.stats import are_usual, screened
 from bwald_stream._specification.likelihood import Choice, Likelihood
 from bwald_stream._stats.control_series import LogDensity
 
@@ -124,9 +125,10 @@ class BaseStream(ABC, Generic[Outcome_co]):
         first = self._states[0]
         is_first, known = not first.chains, first.column_roles
         is_bare = type(given.values) is np.ndarray and given.values.dtype.names is None
-        if is_bare and given.stats is None and not (is_first or known):  # nothing to decide
-            return self._take([given])
         findings = Findings.of(known)
+        if is_bare and not (is_first or known) and are_usual(given.stats):  # nothing to decide
+            screened(given.stats, given.layout, findings)
+            return self._take([given])
         names = None
         if first.names and (is_first or findings.roles or findings.weights):
             names = first.names.names

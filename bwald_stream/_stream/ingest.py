@@ -162,10 +162,10 @@ class _Intake:
             walkers = draws.walkers if draws.layout.has_walkers else None
             chain = Chain(self._binding.design(walkers), state.options.fixed_burn_in)
             state.add_chain(self._name, chain)
-        state.append(chain, piece.contrasts, piece)
+        state.append(chain, piece)
         while stop < draws.steps:
             piece, stop = self._piece(stop)
-            state.append(chain, piece.contrasts, piece)
+            state.append(chain, piece)
         if (stats := self._chunk.stats) is not None and chain.steps > 0:
             chain.stat_names = frozenset(stats)
 

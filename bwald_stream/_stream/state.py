@@ -234,12 +234,12 @@ class State:
         else:
             self.passed, self.until_check = self.rule is not None, 0
 
-    def append(self, chain: Chain, contrasts: Floats, extras: Piece) -> None:
+    def append(self, chain: Chain, piece: Piece) -> None:
         """Give ``chain`` some steps, pausing wherever a check is due."""
-        start, steps = 0, contrasts.shape[1] // chain.walkers
+        start, steps = 0, piece.contrasts.shape[1] // chain.walkers
         while start < steps:
             take = min(steps - start, max(1, -(-self.until_check // chain.walkers)))
-            chain.append(contrasts, start, start + take, extras)
+            chain.append(piece, start, start + take)
             start += take
             self.until_check -= take * chain.walkers
             if self.until_check <= 0:
