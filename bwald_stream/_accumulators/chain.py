@@ -70,6 +70,7 @@ class Chain:
     __slots__ = (
         "accumulators",
         "batch",
+        "divergences",
         "is_ensemble",
         "parameters",
         "pending",
@@ -154,7 +155,7 @@ class Chain:
         return twin
 
     def pack(self) -> Arrays:
-        arrays = {"pending": self._waiting(), "last": self.last}
+        arrays = {"pending": self.waiting(), "last": self.last}
         for kind, accumulator in self.accumulators.items():
             if isinstance(accumulator, Thinned):
                 accumulator.trim(max(self.steps, 0))
@@ -164,17 +165,19 @@ class Chain:
     def unpack(self, arrays: Arrays, steps: int) -> None:
         self.steps = steps
         self.last[...] = arrays["last"]
-        fill({"pending": self._waiting()}, arrays)
+        fill({"pending": self.waiting()}, arrays)
         for kind, accumulator in self.accumulators.items():
             prefix = f"{kind.name}/"
             own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
             accumulator.unpack(own, self.absorbed if kind in _BUFFERED else max(steps, 0))
 
-    def _waiting(self) -> Floats:
+    def waiting(self) -> Floats:
+        """Return a view of the contrasts that are still in the buffer."""
         return self.pending[:, : (max(self.steps, 0) - self.absorbed) * self.walkers]
 
     def _hold(self, accumulators: Iterable[Accumulator]) -> None:
         self.accumulators: Accumulators = {type(each): each for each in accumulators}
+        self.divergences = cast(Divergences, self.accumulators[Divergences])
         # The fast path writes to these.
         self.thinned = cast(ContrastSample, self.accumulators[ContrastSample])
         self.parameters = cast(ParameterSample, self.accumulators[ParameterSample])
@@ -212,6 +215,15 @@ class Summary:
             _absorb_buffered(copies, chain.pending, range(waiting), summary.steps - waiting)
             summary.accumulators = own | copies
         return summary
+
+    def frozen(self, chain: Chain) -> Summary:
+        """Copy whatever it still shares with its chain, so that later steps leave it alone."""
+        live = chain.accumulators
+        own = {
+            kind: each.copy() if each is live[kind] and kind in _EXACT else each
+            for kind, each in self.accumulators.items()
+        }
+        return Summary(self.steps, self.walkers, own)
 
     def __getitem__(self, kind: type[Kind]) -> Kind:
         return cast(Kind, self.accumulators[kind])

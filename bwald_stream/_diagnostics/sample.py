@@ -136,9 +136,9 @@ class Sample:
 
     def once(self, examine: Callable[..., Finding], *given: Any) -> Finding:
         """Return ``examine(self, *given)``, which is kept while the sample and those stand."""
-        if examine not in self._findings or self._findings[examine][0] != given:
-            self._findings[examine] = given, examine(self, *given)
-        finding: Finding = self._findings[examine][1]
+        if (entry := self._findings.get(examine)) is None or entry[0] != given:
+            entry = self._findings[examine] = given, examine(self, *given)
+        finding: Finding = entry[1]
         return finding
 
     def shared(self, examine: Callable[..., Finding], *given: Any) -> Finding:

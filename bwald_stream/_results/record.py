@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -120,6 +121,23 @@ class WaldRecord(RunRecord):
     _fits: tuple[Floats, Floats] | None = None
     _adjustment: str = ""  # of the estimates' p-values, to be shown
 
+    @classmethod
+    def _deferring(cls, known: dict[str, Any], rest: Callable[[], dict[str, Any]]) -> Self:
+        """Make a record whose `_DEFERRED` fields ``rest`` gives, once any of them is read."""
+        record = cls.__new__(cls)
+        vars(record).update(known, _rest=rest)
+        return record
+
+    def _complete(self) -> dict[str, Any]:
+        own = vars(self)
+        if (rest := own.get("_rest")) is not None:
+            own.update(rest())
+            own.pop("_rest", None)
+        return own
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._complete()
+
     @property
     def sigma(self) -> float:
         """The p-value as a two-sided normal deviate, which stays right where that underflows."""
@@ -129,6 +147,23 @@ class WaldRecord(RunRecord):
     def _test_cov(self) -> Floats:
         """The covariance that T uses."""
         return self.cov if self._robust_cov is None else self._robust_cov
+
+
+class _Deferred:
+    """Stands in for a field that a record does not hold yet, or that an old pickle lacks."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._default = name, getattr(WaldRecord, name, None)
+
+    def __get__(self, record: WaldRecord | None, owner: type) -> Any:
+        return (
+            self._default if record is None else record._complete().get(self._name, self._default)
+        )
+
+
+_DEFERRED = "problems", "watched", "estimates", "tail_pvalue", "tail_pvalue_range"
+for _name in (*_DEFERRED, "_sample", "_robust_cov", "_tail_confirms", "_hint"):
+    setattr(WaldRecord, _name, _Deferred(_name))
 
 
 def as_json(value: Any) -> Any:

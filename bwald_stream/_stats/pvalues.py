@@ -19,7 +19,7 @@ def wald_pvalue(wald: float, df: int, side: int = 0) -> float:
     """Return the chi-squared tail. A one-sided test's W is negative on the side that it ignores."""
     if side:
         return float(special.ndtr(-math.copysign(math.sqrt(abs(wald)), wald)))
-    return float(special.chdtrc(float(df), np.maximum(wald, 0.0)))
+    return float(special.chdtrc(float(df), max(wald, 0.0)))
 
 
 def sigma(pvalue: float, wald: float, df: int, is_one_sided: bool) -> float:

@@ -8,14 +8,15 @@ on the draws and not on earlier reads.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from bwald_stream._accumulators.chain import Chain, Summary
-from bwald_stream._accumulators.transitions import Divergences
-from bwald_stream._accumulators.welford import cell_of, summarise
+from bwald_stream._accumulators.welford import cell_of, cell_size, summarise
 from bwald_stream._diagnostics.problems import Diagnosis
 from bwald_stream._diagnostics.review import Summaries, diagnose, with_advice, with_obstacles
 from bwald_stream._diagnostics.sample import Sample
@@ -23,10 +24,13 @@ from bwald_stream._draws.chunk import ChainName
 from bwald_stream._specification.binding import Binding
 from bwald_stream._stats.analysis import Analysis, with_moments
 from bwald_stream._stats.control_variates import Reference
+from bwald_stream._stats.tails import Sides
 from bwald_stream._stats.wald import fit
 from bwald_stream._support import thresholds
 
 Chains = Mapping[ChainName, Chain]
+
+_MOST_COPIED = 256  # numbers in a block of all chains, which make a megabyte of tables
 
 
 class Depth(IntEnum):
@@ -37,35 +41,44 @@ class Depth(IntEnum):
     EVERYTHING = 2
 
 
+class Reading(NamedTuple):
+    """A diagnosis with its obstacles, and the way to add the advice.
+
+    That can wait until after later draws only if `can_wait` says so.
+    """
+
+    run: Diagnosis
+    sample: Sample
+    advised: Callable[[], Diagnosis]
+
+
 class Cache:
     """What earlier reads leave for later ones. No result depends on it."""
 
     def __init__(self) -> None:
-        # The tables' diagnoses when they stood at the key, and the moments of their draws.
+        # The tables' diagnosis when they stood at the key, and the moments of their draws.
         self._key: object = None
-        self._tables: dict[Depth, Diagnosis] = {}
+        self._tables: Reading | None = None
         self._cell = np.empty(0)
         self._sample: Sample | None = None
 
-    def read(
+    def diagnose(
         self, chains: Chains, binding: Binding, reference: Reference | None, depth: Depth
     ) -> Diagnosis | None:
-        """Return the diagnosis of every draw, or None if none is kept."""
-        tables = {name: Summary.of_tables(chain) for name, chain in chains.items()}
-        is_long = all(
-            tables[n].steps >= thresholds.BUFFERS_IN_LONG_RUN * c.batch for n, c in chains.items()
-        )
-        if (
-            is_long
-            and binding.needs_only_blocks
-            and not binding.is_ranked
-            and (run := self._of_tables(chains, tables, binding, depth))
-        ):
+        """Return the diagnosis of every draw, or None if none is kept. It lasts until the next."""
+        if reading := self._of_tables(chains, binding):
+            return reading.advised() if depth is Depth.EVERYTHING else reading.run
+        run = diagnose({name: Summary.of_all(c) for name, c in chains.items()}, binding, reference)
+        if run is None or depth is Depth.MOMENTS:
             return run
-        run = diagnose(
-            {name: Summary.of_all(chain) for name, chain in chains.items()}, binding, reference
-        )
-        return run and self._deepened(run, depth)
+        reading = self._reading(run)
+        return reading.advised() if depth is Depth.EVERYTHING else reading.run
+
+    def read(self, chains: Chains, binding: Binding, reference: Reference | None) -> Reading | None:
+        if reading := self._of_tables(chains, binding):
+            return reading
+        run = diagnose(_summaries(chains, binding, Summary.of_all), binding, reference)
+        return run and self._reading(run)
 
     def sample(self, analysis: Analysis) -> Sample:
         key, sample = (Sample.key_of(analysis.window), analysis.binding.row), self._sample
@@ -73,35 +86,61 @@ class Cache:
             self._sample = sample = Sample(analysis.window, analysis.binding)
         return sample
 
-    def _deepened(self, run: Diagnosis, depth: Depth) -> Diagnosis:
-        if depth is Depth.MOMENTS:
-            return run
-        sample = self.sample(run.analysis)
-        run = with_obstacles(run, sample)
-        return with_advice(run, sample) if depth is Depth.EVERYTHING else run
+    def _reading(self, run: Diagnosis) -> Reading:
+        run = with_obstacles(run, sample := self.sample(run.analysis))
+        return Reading(run, sample, _once(lambda: with_advice(run, sample)))
 
-    def _of_tables(
-        self, chains: Chains, tables: Summaries, binding: Binding, depth: Depth
-    ) -> Diagnosis | None:
-        """Add the buffered draws to the tables' T, or return None if they move it."""
-        key = [(s.steps, chains[n].thinned.stride, s[Divergences].mark) for n, s in tables.items()]
-        if key != self._key:
-            if (run := diagnose(tables, binding, None)) is None:
-                return None
-            self._key, self._tables = key, {Depth.MOMENTS: run}
-            self._cell = cell_of(run.analysis.n_draws, run.analysis.mean, run.analysis.cov)
-        if depth not in self._tables:
-            self._tables[depth] = self._deepened(self._tables[Depth.MOMENTS], depth)
-        cells = np.empty((1 + len(chains), len(self._cell)))
-        cells[0], filled, run = self._cell, 1, self._tables[depth]
-        sides = run.sides
-        for name, chain in chains.items():
-            if rows := (chain.steps - tables[name].steps) * chain.walkers:
-                summarise(chain.pending, rows, cells[filled])
-                filled, sides = filled + 1, sides and sides.plus(chain.pending[:, :rows])
-        moments = fit(cells[:filled], binding.contrasts.constants)
-        analysis = run.analysis
-        move = abs(moments.wald - analysis.wald)
-        if not (moments.is_regular and move <= thresholds.SMALL_MOVE * analysis.error.nse):
+    def _of_tables(self, chains: Chains, binding: Binding) -> Reading | None:
+        """Add the buffered draws to the tables' T, or return None if they may matter more."""
+        if binding.is_ranked or not binding.needs_only_blocks or not chains:
             return None
-        return run._replace(analysis=with_moments(analysis, moments), sides=sides)
+        key = []
+        for chain in chains.values():
+            if (steps := chain.absorbed) < thresholds.BUFFERS_IN_LONG_RUN * chain.batch:
+                return None
+            key.append((steps, chain.thinned.stride, chain.divergences.mark))
+        if key != self._key or self._tables is None:
+            run = diagnose(_summaries(chains, binding, Summary.of_tables), binding, None)
+            assert run is not None
+            self._key, self._tables = key, self._reading(run)
+            self._cell = cell_of(run.analysis.n_draws, run.analysis.mean, run.analysis.cov)
+        run, sample, advised = self._tables
+        waiting = [own.copy() for chain in chains.values() if (own := chain.waiting()).size]
+        cells = np.empty((1 + len(waiting), len(self._cell)))
+        cells[0] = self._cell
+        for place, own in enumerate(waiting, 1):
+            summarise(own, own.shape[1], cells[place])
+        moments = fit(cells, binding.contrasts.constants)
+        move = abs(moments.wald - run.analysis.wald)
+        if not (moments.is_regular and move <= thresholds.SMALL_MOVE * run.analysis.error.nse):
+            return None
+        analysis = with_moments(run.analysis, moments)
+
+        def with_waiting() -> Diagnosis:
+            whole = advised()
+            sides = whole.sides and functools.reduce(Sides.plus, waiting, whole.sides)
+            return whole._replace(analysis=analysis, sides=sides)
+
+        return Reading(run._replace(analysis=analysis), sample, with_waiting)
+
+
+def can_wait(chains: Chains, binding: Binding) -> bool:
+    """Tell whether the tables are small enough to copy, and for a result to keep alive."""
+    return not binding.clusters and len(chains) * cell_size(len(binding.labels)) <= _MOST_COPIED
+
+
+def _summaries(chains: Chains, binding: Binding, of: Callable[[Chain], Summary]) -> Summaries:
+    must_last = can_wait(chains, binding)
+    return {name: of(c).frozen(c) if must_last else of(c) for name, c in chains.items()}
+
+
+def _once(find: Callable[[], Diagnosis]) -> Callable[[], Diagnosis]:
+    """Do as ``functools.cache`` does, without its cost in making the wrapper."""
+    found: list[Diagnosis] = []
+
+    def get() -> Diagnosis:
+        if not found:
+            found.append(find())
+        return found[0]
+
+    return get

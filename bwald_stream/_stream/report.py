@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -31,32 +32,38 @@ from bwald_stream._stats.two_fits import difference
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
-from .cache import Depth
+from .cache import Depth, Reading, can_wait
 from .state import State
-from .stop_rules import is_met
+from .stop_rules import StopRule, is_met
 
 _NO_DRAWS = Problem("too-few-draws", "no draws have been kept yet; run longer")
 
 
 def report(state: State) -> WaldResult:
-    run, binding, options = state.diagnose(Depth.EVERYTHING), state.binding, state.options
-    labels = binding.labels if binding else ()
+    """Build the result. Its estimates and its advice are worked out when they are first read."""
+    reading, binding, options = state.read(), state.binding, state.options
+    run, df = reading.run if reading else None, len(binding.labels) if binding else 0
     outcome = run.analysis.control_variates if run else ""
     obstacle = (binding and binding.controls.obstacle) or "the chain must settle first"
-    result = WaldResult(
-        hypothesis=state.description,
-        df=len(labels),
-        critical_value=len(labels) + binding.critical_wald if binding else math.nan,
-        alternative=options.alternative,
-        robust=options.robust,
-        clusters=binding.clusters if binding else 0,
-        control_variates=(outcome or f"not used: {obstacle}") * options.control_variates,
-        clustered=state.likelihood is not None and state.likelihood.clusters is not None,
-        **_of_run(state, run),
-        **(_of_draws(state, run) if run else _of_no_draws(state, len(labels))),
-    )
-    result.mean.flags.writeable = result.cov.flags.writeable = False
-    return result
+    fields: dict[str, Any] = _of_run(state, run) | {
+        "hypothesis": state.description,
+        "df": df,
+        "critical_value": df + binding.critical_wald if binding else math.nan,
+        "alternative": options.alternative,
+        "robust": options.robust,
+        "clusters": binding.clusters if binding else 0,
+        "control_variates": (outcome or f"not used: {obstacle}") * options.control_variates,
+        "clustered": state.likelihood is not None and state.likelihood.clusters is not None,
+    }
+    if reading is None:
+        return WaldResult(
+            **fields, **_findings(None, None, state.input_advice), **_of_no_draws(state, df)
+        )
+    fields |= _verdict(reading.run.analysis)
+    rest = functools.partial(_details, reading, state.rule, state.input_advice)
+    if can_wait(state.chains, reading.run.analysis.binding):
+        return WaldResult._deferring(fields, rest)
+    return WaldResult(**fields, **rest())
 
 
 def summarise(state: State) -> SummaryResult:
@@ -79,6 +86,7 @@ def summarise(state: State) -> SummaryResult:
         ess=found.least_ess if found else math.nan,
         rhat=found.greatest_rhat if found else math.nan,
         **_of_run(state, run),
+        **_findings(run, state.cache.sample(run.analysis) if run else None, state.input_advice),
     )
 
 
@@ -89,13 +97,11 @@ def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
     fields = {
         "alpha": state.options.alpha,
         "labels": state.binding.labels if state.binding else (),
-        "problems": (*(run.problems if run else [_NO_DRAWS]), *state.input_advice),
         "burn_in": max([0, *offsets]),
         "chains": len(state.chains),
         "walkers": sum(chain.walkers for chain in state.chains.values() if chain.is_ensemble),
         "n_draws": run.analysis.n_draws if run else 0,
         "n_discarded": run.n_discarded if run else state.count_fed(),
-        "watched": _watched(run, state.cache.sample(run.analysis)) if run else "nothing yet",
         "done": state.passed and is_met(rule, run),
         "stop_reason": None,
         "draws_needed": math.nan,
@@ -109,16 +115,29 @@ def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
     )
 
 
-def _of_draws(state: State, run: Diagnosis) -> dict[str, Any]:
-    analysis, sample = run.analysis, state.cache.sample(run.analysis)
-    is_shown = bool(_is_shown(state.options.alpha, analysis.ess, sample))
+def _findings(
+    run: Diagnosis | None, sample: Sample | None, of_input: tuple[Problem, ...]
+) -> dict[str, Any]:
+    """Return what the checks have found, and what they covered."""
+    if run is None or sample is None:
+        return {"problems": (_NO_DRAWS, *of_input), "watched": "nothing yet"}
+    return {"problems": (*run.problems, *of_input), "watched": _watched(run, sample)}
+
+
+def _details(
+    reading: Reading, rule: StopRule | None, of_input: tuple[Problem, ...]
+) -> dict[str, Any]:
+    run, sample = reading.advised(), reading.sample
+    analysis, binding = run.analysis, run.analysis.binding
+    ends = sample.once(_intervals, bool(_is_shown(binding.options.alpha, analysis.ess, sample)))
+    tail = tail_of(run, sample)
     shows_tail = run.has("not-normal", "heavy-tails") and is_mended_by_tail(run, sample)
-    tail, nulls = tail_of(run, sample), analysis.binding.contrasts.values
-    is_wasteful = state.rule is not None and run.is_sound and state.rule._is_wasteful(run)
-    return _answer(analysis, nulls, sample.once(_intervals, is_shown), run.sides, tail) | {
+    return {
+        **_findings(run, sample, of_input),
+        **_estimates(analysis, binding.contrasts.values, ends, run.sides, tail),
         "_sample": sample.contrasts,
         "_tail_confirms": confirms(analysis, tail) if shows_tail else None,
-        "_hint": OTHER_RULES * is_wasteful,
+        "_hint": OTHER_RULES * (rule is not None and run.is_sound and rule._is_wasteful(run)),
     }
 
 
@@ -150,7 +169,10 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
             tail = contours.tail(sides, wald_pvalue(analysis.wald, analysis.df))
     advice = tail_advice(analysis, tail) if effective >= thresholds.ESS_FOR_VARIANCE else None
 
-    each = [_of_run(state, run) for state, run in zip(states, runs, strict=True)]
+    each = [
+        _of_run(state, run) | _findings(run, sample, state.input_advice)
+        for state, run, sample in zip(states, runs, samples, strict=True)
+    ]
     # A fit's shape was judged against a null of its own, which is not this one.
     problems = [
         dataclasses.replace(problem, message=f"in the {name} fit, {problem.message}")
@@ -159,7 +181,6 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
         if problem.code != "not-normal"
     ]
     is_done = all(own["done"] for own in each)
-    analysis.mean.flags.writeable = analysis.cov.flags.writeable = False
     return WaldResult(
         hypothesis=f"first = second, for {abridge(list(binding.labels), ', ')}",
         df=analysis.df,
@@ -177,7 +198,8 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
             key: each[0][key] + each[1][key]
             for key in ("n_draws", "n_discarded", "chains", "walkers")
         },
-        **_answer(analysis, np.zeros(analysis.df), ends, sides, tail),
+        **_verdict(analysis),
+        **_estimates(analysis, np.zeros(analysis.df), ends, sides, tail),
         _sample=gaps,
         _fits=(fits[0], fits[1]),
         _tail_confirms=confirms(analysis, tail) if advice else None,
@@ -219,16 +241,32 @@ def _paired(first: Floats, second: Floats) -> Floats:
     )
 
 
-def _answer(
+def _verdict(analysis: Analysis) -> dict[str, Any]:
+    df, side, wald = analysis.df, analysis.binding.options.side, analysis.sign * analysis.wald
+    reach = ERRORS_IN_RANGE * analysis.error.nse
+    analysis.mean.flags.writeable = analysis.cov.flags.writeable = False
+    return {
+        "statistic": df + analysis.wald,
+        "wald": analysis.wald,
+        "pvalue": wald_pvalue(wald, df, side),
+        "pvalue_range": (wald_pvalue(wald + reach, df, side), wald_pvalue(wald - reach, df, side)),
+        "nse": analysis.error.nse,
+        "reject": analysis.rejects,
+        "ess": analysis.ess,
+        "mean": analysis.mean,
+        "cov": analysis.cov,
+    }
+
+
+def _estimates(
     analysis: Analysis, nulls: Floats, ends: Floats, sides: Sides | None, tail: Tail
 ) -> dict[str, Any]:
-    """Return the fields that say what was found. ``ends`` has each contrast's interval."""
-    df, side, robust = analysis.df, analysis.binding.options.side, analysis.sandwich
-    wald, reach = analysis.sign * analysis.wald, ERRORS_IN_RANGE * analysis.error.nse
-    test_cov = robust.cov if robust and analysis.binding.options.robust else None
+    """Describe the posterior. ``ends`` has each contrast's interval."""
+    df, options, robust = analysis.df, analysis.binding.options, analysis.sandwich
+    test_cov = robust.cov if robust and options.robust else None
     variances, errors, unknown = analysis.cov.diagonal(), analysis.error.of_means, [math.nan] * df
-    pvalues = [wald_pvalue(wald, df, side)] * df
-    if df > 1 and not math.isnan(wald):
+    pvalues = [wald_pvalue(analysis.sign * analysis.wald, df, options.side)] * df
+    if df > 1 and not math.isnan(analysis.wald):
         own = analysis.mean**2 / (variances if test_cov is None else test_cov.diagonal())
         pvalues = special.chdtrc(1, own).tolist()
     columns = (
@@ -243,18 +281,9 @@ def _answer(
         pvalues,
     )
     return {
-        "statistic": df + analysis.wald,
-        "wald": analysis.wald,
-        "pvalue": wald_pvalue(wald, df, side),
-        "pvalue_range": (wald_pvalue(wald + reach, df, side), wald_pvalue(wald - reach, df, side)),
+        "estimates": tuple(map(Estimate, *columns)),
         "tail_pvalue": tail.pvalue,
         "tail_pvalue_range": (tail.low, tail.high),
-        "nse": analysis.error.nse,
-        "reject": analysis.rejects,
-        "ess": analysis.ess,
-        "mean": analysis.mean,
-        "cov": analysis.cov,
-        "estimates": tuple(map(Estimate, *columns)),
         "_robust_cov": test_cov,
     }
 
@@ -265,8 +294,8 @@ def _of_no_draws(state: State, df: int) -> dict[str, Any]:
     unknown = math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
     return dict.fromkeys(("statistic", "wald", "pvalue", "nse", "ess"), math.nan) | {
         "reject": False,
-        "mean": np.full(df, np.nan),
-        "cov": np.full((df, df), np.nan),
+        "mean": np.broadcast_to(np.nan, df),
+        "cov": np.broadcast_to(np.nan, (df, df)),
         "estimates": tuple(Estimate(label, *unknown, null) for label, null in nulls),
     }
 

@@ -211,10 +211,9 @@ class Stream(BaseStream[Result]):
             yield [self._state]
 
     def _final_result(self, reason: str) -> Result:
-        if (result := self.result()).done:
-            return result
-        unmet = "" if self.stop is None else "; the stop rule was not met"
-        return dataclasses.replace(result, stop_reason=reason + unmet)
+        result, unmet = self.result(), "" if self.stop is None else "; the stop rule was not met"
+        # A copy has every field, and so keeps no tables alive.
+        return dataclasses.replace(result, stop_reason=result.stop_reason or reason + unmet)
 
 
 def compared(

@@ -30,7 +30,7 @@ from bwald_stream._stats.control_variates import Reference, as_tested, probed
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .cache import Cache, Depth
+from .cache import Cache, Depth, Reading
 from .fast_path import ContrastRoute
 from .stop_rules import StopRule, is_met, may_be_met
 
@@ -270,7 +270,13 @@ class State:
         """Analyse and check every draw so far, or return None if none is kept."""
         if self.binding is None:
             return None
-        return self.cache.read(self.ordered_chains(), self.binding, self.reference, depth)
+        return self.cache.diagnose(self.ordered_chains(), self.binding, self.reference, depth)
+
+    def read(self) -> Reading | None:
+        """Do the same, but leave the advice for later."""
+        if self.binding is None:
+            return None
+        return self.cache.read(self.ordered_chains(), self.binding, self.reference)
 
     def _judge(self) -> tuple[Diagnosis | None, bool]:
         """Look ever closer, for as long as the rule may be met. Tell at last whether it is."""

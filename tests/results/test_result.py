@@ -229,3 +229,17 @@ def test_names_stay_text():
     assert "<b>" not in result._repr_html_()
     assert "&lt;b&gt;" in result._repr_html_()
     assert "\x1b" not in str(result)
+
+
+@pytest.mark.parametrize("steps", [1_024, 3_001, 140_001])
+def test_what_is_read_late_is_what_it_would_have_been_at_once(rng, steps):
+    x = rng.gamma(3, size=(steps, 3))[np.sort(rng.integers(steps, size=steps))] - 6
+    streams = [bw.WaldStream("x[0] = x[1] = 0", stop=bw.Tolerance(1e-3)) for _ in range(2)]
+    for stream in streams:
+        stream.extend(x, stats={"diverging": np.arange(steps) == 500})
+    at_once, late = streams[0].result().to_dict(), streams[1].result()
+    for more in (1, 600, 2 * steps):
+        streams[1].extend(np.full((more, 3), 50.0), stats={"diverging": np.ones(more)})
+        streams[1].result().to_dict()
+    assert "estimates" not in vars(late)
+    assert pickle.loads(pickle.dumps(late)).to_dict() == late.to_dict() == at_once
