@@ -24,7 +24,6 @@ import traps
 from tables import markdown, percent, share
 
 Row = dict[str, str]
-NOT_OF_SUMMARIES = {"too-few-draws", "not-normal"}  # the first is judged by the ESS at the stop
 
 
 def by_arviz(chains: np.ndarray) -> np.ndarray:
@@ -154,7 +153,7 @@ def at_the_stop(runs: int) -> Iterator[Row]:
 
 
 def sick_chains(runs: int) -> Iterator[Row]:
-    """Count the clean stops at which a test of the same draws has a problem."""
+    """Count the clean stops at which a test of the kept draws has a problem, by its kind."""
     for name, process in [
         ("a hidden AR(0.9995)", traps.hidden_slow),
         ("N(0, 0.6²) proposals on N(0, 1)", traps.independence),
@@ -163,15 +162,44 @@ def sick_chains(runs: int) -> Iterator[Row]:
         ("t(2)", traps.student(2)),
         ("t(3)", traps.student(3)),
     ]:
-        clean, missed, count = 0, 0, runs // 4
+        found, count = [], runs // 4
         for run in range(count):
             advance = process(np.random.default_rng([run, 1]), 1, 0)
-            result, steps = until_converged(advance, False, 400, 100_000, burn_in="auto")
+            result, steps = until_converged(advance, False, 400, 60_000, burn_in="auto")
             if result.done and not result.problems:
-                test = bw.wald_test(steps[:, 0], "x[0] = -2", burn_in="auto")
-                clean += 1
-                missed += any(problem.code not in NOT_OF_SUMMARIES for problem in test.problems)
-        yield {"chain": name, "clean stops": f"{clean} of {count}", "a test objects": str(missed)}
+                test = bw.wald_test(steps[:, 0], "x[0] = -2", burn_in=result.burn_in)
+                found.append({problem.code for problem in test.problems})
+        yield {
+            "chain": name,
+            "clean stops": f"{len(found)} of {count}",
+            "a test wants more draws": str(sum("too-few-draws" in codes for codes in found)),
+            "finds another fault": str(sum(bool(codes - {"too-few-draws"}) for codes in found)),
+        }
+
+
+def false_alarms(runs: int) -> Iterator[Row]:
+    """Summarise healthy runs of 4 chains of 1,000 draws, made from an AR(0.3)."""
+    for name, parameters, change in [
+        ("normal", 3, lambda x: x),
+        ("normal", 300, lambda x: x),
+        ("log-normal", 20, np.exp),
+        ("gamma of shape 0.5", 20, np.square),
+        ("Cauchy", 3, lambda x: np.tan(np.pi * (special.ndtr(x) - 0.5))),
+        ("one normal, and events of chance 0.5%", 20, lambda x: np.dstack([x[..., 0], x > 2.58])),
+    ]:
+        count = runs // 5 if parameters > 100 else runs
+        chains = (
+            change(synthetic.ar(np.random.default_rng([run, 1]), 0.3, 1_000, 4, parameters))
+            for run in range(count)
+        )
+        results = [bw.summary(x, layout="draws-chains", burn_in="auto") for x in chains]
+        yield {
+            "parameters": f"{len(results[0].labels)}: {name}",
+            "runs": str(count),
+            "held back": percent([any(p.blocks_stop for p in r.problems) for r in results]),
+            "cut": percent([result.burn_in > 0 for result in results]),
+            "advice": percent([any(p.is_advice for p in r.problems) for r in results]),
+        }
 
 
 def short_chains(runs: int) -> Iterator[Row]:
@@ -309,12 +337,12 @@ def cost(runs: int) -> Iterator[Row]:
         }
 
 
-STUDIES = [against_arviz, at_the_stop, sick_chains, short_chains, size, cost]
+STUDIES = [against_arviz, at_the_stop, sick_chains, false_alarms, short_chains, size, cost]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="in the largest cells (default: 200)")
+    parser.add_argument("--runs", type=int, default=100, help="in the largest cells (default: 100)")
     parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in STUDIES])
     options = parser.parse_args()
     for study in STUDIES:

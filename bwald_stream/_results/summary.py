@@ -252,9 +252,11 @@ def plot_summary_run(
 ) -> tuple[Axes, ...]:
     """Draw the least ESS and the greatest R-hat against all the draws fed, and the estimates."""
     if axes is None:
-        heights = [plots.HEIGHT, plots.forest_height(len(result.labels))]
-        above, below = plots.divided(None, plots.WIDTH, heights)[1]
-        axes = [*above.subplots(2, sharex=True), below.add_subplot()]
+        heights = [plots.HEIGHT / 2, plots.HEIGHT / 2, plots.forest_height(len(result.labels))]
+        made = plots.new_figure(plots.WIDTH, sum(heights)).subplots(3, height_ratios=heights)
+        made[0].sharex(made[1])
+        made[0].tick_params(labelbottom=False)
+        axes = list(made)
     given = tuple(axes) if isinstance(axes, Iterable) else (axes,)
     if len(given) not in (2, 3):
         raise ValueError(f"plot needs two or three axes, not {len(given)}")

@@ -63,7 +63,7 @@ def test_the_monitor_names_what_the_run_waits_for(stream):
 def test_the_plot_shows_the_run_against_its_targets_and_the_worst_estimates(stream):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     result, (ess, rhat, forest) = stream.result(), stream.plot()
-    ess.figure.canvas.draw()  # a label must not be read as mathematics
+    ess.figure.savefig(io.BytesIO())  # a label must not be read as mathematics
     for axes, last, target in (ess, result.ess, 500), (rhat, result.rhat, 1.02):
         assert [line.get_ydata()[-1] for line in axes.lines[:2]] == [last, target]
     assert len(forest.get_yticklabels()) == 40
