@@ -132,12 +132,14 @@ def at_the_stop(runs: int) -> Iterator[Row]:
         ("the same", synthetic.slow_and_fast, 0.1 * 0.99**lags, 2_000, 0),
         ("emcee, 32 walkers, from 3 sd", synthetic.ensemble, None, 400, 3),
         ("the same", synthetic.ensemble, None, 2_000, 3),
+        ("32 walkers, each AR(0.8)", one_slow(0.8, 32, 3), 0.8**lags, 20_000, 0),
     ]:
-        is_ensemble = correlations is None
-        tau = ensemble_time() if is_ensemble else autocorrelation_time(correlations)
-        count = runs // 4 if is_ensemble else runs // 2 if target > 2_000 else runs
+        is_emcee = correlations is None
+        is_ensemble = is_emcee or "walkers" in name
+        tau = ensemble_time() if is_emcee else autocorrelation_time(correlations)
+        count = runs // 3 if is_emcee else runs // 2 if target > 2_000 else runs
         starts = (
-            process(np.random.default_rng([run, 1]), 1 + 2 * is_ensemble, start)
+            process(np.random.default_rng([run, 1]), 1 + 2 * is_emcee, start)
             for run in range(count)
         )
         results = [until_converged(each, is_ensemble, target, burn_in="auto")[0] for each in starts]
@@ -162,7 +164,7 @@ def sick_chains(runs: int) -> Iterator[Row]:
         ("t(2)", traps.student(2)),
         ("t(3)", traps.student(3)),
     ]:
-        found, count = [], runs // 4
+        found, count = [], runs // 2
         for run in range(count):
             advance = process(np.random.default_rng([run, 1]), 1, 0)
             result, steps = until_converged(advance, False, 400, 60_000, burn_in="auto")
@@ -220,7 +222,7 @@ def short_chains(runs: int) -> Iterator[Row]:
         ("each stays in one of two modes", modes, 0),
     ]:
         options = {"layout": "draws-chains", "burn_in": burn_in}
-        each = [draw(np.random.default_rng([run, 1])) for run in range(runs // 2)]
+        each = [draw(np.random.default_rng([run, 1])) for run in range(runs // 3)]
         tests = [bw.wald_test(x, "x = -2", **options) for x in each]
         yield {
             "256 chains of 100 draws": name,
@@ -278,13 +280,19 @@ def size(runs: int) -> Iterator[Row]:
 class Timed(bw.SummaryStream):
     """Adds up the CPU time of its own work, which is steadier than a difference of two runs."""
 
-    spent = 0.0
+    spent, is_timing = 0.0, False
 
     def _timed(self, work: Callable[[], object]) -> object:
-        started = time.thread_time()
+        if self.is_timing:
+            return work()
+        self.is_timing, started = True, time.thread_time()
         outcome = work()
-        self.spent += time.thread_time() - started
+        self.is_timing, self.spent = False, self.spent + time.thread_time() - started
         return outcome
+
+    @property
+    def done(self) -> object:
+        return self._timed(lambda: bw.SummaryStream.done.fget(self))
 
     def _feed_chunk(self, chunk: object) -> object:
         return self._timed(lambda: bw.SummaryStream._feed_chunk(self, chunk))
@@ -342,7 +350,7 @@ STUDIES = [against_arviz, at_the_stop, sick_chains, false_alarms, short_chains, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100, help="in the largest cells (default: 100)")
+    parser.add_argument("--runs", type=int, default=60, help="in the largest cells (default: 60)")
     parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in STUDIES])
     options = parser.parse_args()
     for study in STUDIES:

@@ -55,7 +55,7 @@ class Thinned(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, slabs: Iterable[Floats]) -> Thinned:
-        halves, tail, parts = _halves(sample), sample.binding.options.alpha / 2, []
+        halves, tail, parts = sample.once(_halves), sample.binding.options.alpha / 2, []
         for values in slabs:
             ordered, series = Ranked.of(values)
             variances, ess = variances_of(series), effective_size(series[:3], sample.bounds)
@@ -103,20 +103,21 @@ def whole_run(
     their spread is scaled down: unless it is more than that noise, and so shows in the sample.
     ``exact_spread`` is that of the draws themselves, if it is known.
     """
-    ess, spread, halves = thinned.ess, thinned.spread, _halves(sample)
+    ess, spread, halves = thinned.ess, thinned.spread, sample.once(_halves)
     count, free = window.counts.sum(), max(len(halves.sizes) - 1, 1)
     lengths = np.full(spread.shape, halves.sizes.mean())
     epochs = [each for chain in window.chains for each in chain[kind].since(window.cut)]
     if count > len(sample) and sum(len(blocks) for _, blocks in epochs) >= thresholds.BATCHES:
         rows = np.arange(ess.shape[1]) if rows is None else rows
-        of_blocks = count / autocorrelation_times(epochs, rows)
         by_chance = special.chdtri(free, thresholds.RHAT_CHANCE / len(rows)) / free
         is_noise = spread * _for_spread(ess) < by_chance * len(halves.sizes)
-        is_fast = thinned.lane_ess > thresholds.MOST_OF_SAMPLE * len(sample)
+        is_known = thinned.lane_ess <= thresholds.MOST_OF_SAMPLE * len(sample)
+        unthinned = ess
         if window.has_walkers:  # its blocks add the walkers, and so are few effective draws
             unthinned, is_known = _unthinned(thinned, sample, count)
-            of_blocks, is_fast = np.where(is_known, unthinned, of_blocks), np.True_
-        ess = np.where(is_fast & is_noise[[0, 1, 1]] & np.isfinite(of_blocks), of_blocks, ess)
+        if not is_known.all():
+            unthinned = np.where(is_known, unthinned, count / autocorrelation_times(epochs, rows))
+        ess = np.where(is_noise[[0, 1, 1]] & np.isfinite(unthinned), unthinned, ess)
         gains = np.maximum(_for_spread(ess) / _for_spread(thinned.ess), 1)
         spread, lengths = spread / gains, np.where(gains > 1, count / len(halves.sizes), lengths)
         if exact_spread is not None:
@@ -138,7 +139,7 @@ def _dependence(series: Floats, variances: Floats, lane_ess: Floats, sample: Sam
     """Return the factor by which walkers that move together raise a mean's variance.
 
     It shows in each chain's sums over its walkers. Those are only m effective draws, so Geyer's
-    estimate has a relative error of sqrt(8 / m), and only what exceeds that counts.
+    estimate has a relative error of sqrt(8 / m), and counts only if it stands clear of that.
     """
     firsts = np.flatnonzero(np.diff(sample.owners, prepend=-1))
     chains = np.split(series, sample.bounds[firsts[1:]], axis=-1)
@@ -148,7 +149,8 @@ def _dependence(series: Floats, variances: Floats, lane_ess: Floats, sample: Sam
     bounds = np.cumsum([0, *(own.shape[1] for own in sums)], dtype=np.int64)
     errors = long_run_variance(np.hstack(sums), bounds)[0].reshape(variances.shape)
     ratios = errors * lane_ess / (len(sample) ** 2 * np.where(variances > 0, variances, np.inf))
-    return np.asarray(np.maximum(ratios - np.sqrt(8 * len(sample.owners) / lane_ess), 1))
+    noise = np.sqrt(8 * len(sample.owners) / lane_ess)
+    return np.where(ratios > 1 + thresholds.WALKERS_TOGETHER * noise, ratios, 1.0)
 
 
 def _unthinned(thinned: Thinned, sample: Sample, count: float) -> tuple[Floats, NDArray[np.bool_]]:

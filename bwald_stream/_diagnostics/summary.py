@@ -16,7 +16,7 @@ from bwald_stream._stats.convergence import Convergence
 from bwald_stream._stats.long_run_variance import long_run_variance
 from bwald_stream._stats.marginals import Marginals
 from bwald_stream._stats.quantiles import NORMAL_QUARTILES
-from bwald_stream._stats.rhat import split_rhat
+from bwald_stream._stats.rhat import effective_size, split_rhat
 from bwald_stream._support import thresholds
 from bwald_stream._support.formats import counted
 from bwald_stream._support.jit import Floats, Integers
@@ -28,7 +28,7 @@ from .problems import Diagnosis, Problem, listing
 from .sample import Sample
 from .shape import has_heavy_tails
 
-_SUSPECTS = 3  # of each kind
+_SUSPECTS, _SHARE_OF_SUSPECTS = 3, 12  # of each kind: at most so many, and one in so many
 
 
 def cut_for_slowest(
@@ -58,11 +58,17 @@ def no_spread(run: Diagnosis) -> Problem:
 
 def from_blocks(run: Diagnosis, series: Floats, whole: Binding) -> tuple[Diagnosis, float]:
     """Estimate at almost no cost, from the slowest mean alone. Say too by what it may be off."""
-    analysis, ess = run.analysis, np.array([run.analysis.ess])
-    halves = Marginals.halves_of(analysis.window)
-    rhat = split_rhat(halves.spread(series[np.newaxis], np.ones(1)), halves.sizes.mean())
-    found = Convergence(analysis.binding.labels.__getitem__, rhat, ess, ess)
+    analysis, window, ess = run.analysis, run.analysis.window, run.analysis.ess
     slack = thresholds.NEARLY_MET * _by_chance(analysis, len(whole.labels))
+    # An ensemble's blocks add its walkers, which one by one tell far more.
+    if window.has_walkers and len(sample := Sample(window, analysis.binding)) > window.lanes:
+        own = float(effective_size(sample.contrasts - sample.contrasts.mean(), sample.bounds)[0])
+        if own <= thresholds.MOST_OF_SAMPLE * len(sample):
+            ess = own * analysis.n_draws / (len(sample) * sample.stride)
+            slack = 1 + thresholds.CHECK_GROWTH
+    halves, sizes = Marginals.halves_of(window), np.array([ess])
+    rhat = split_rhat(halves.spread(series[np.newaxis], np.ones(1)), halves.sizes.mean())
+    found = Convergence(analysis.binding.labels.__getitem__, rhat, sizes, sizes)
     return _with_lanes(run._replace(convergence=found), series), slack
 
 
@@ -70,13 +76,14 @@ def of_suspects(run: Diagnosis, whole: Binding) -> Diagnosis:
     """Measure only the few quantities that the blocks show to be the worst."""
     window, row = run.analysis.window, run.analysis.binding.row or 0
     sample = Sample(window, whole.focus(row, watches_others=True))
-    marginals = Marginals.of(window.whole())
-    series = np.array([marginals.sums, marginals.square_sums()])
-    scores = [long_run_variance(own, window.bounds)[0] for own in series]
-    scores += list(Marginals.halves_of(window).spread(series, np.array([[1.0], [2.0]])))
-    rows = np.union1d(np.argsort(scores)[:, -_SUSPECTS:], [row])
-    if 2 * len(rows) > len(whole.labels) or len(sample) < thresholds.FEWEST_BLOCKS:
-        return run  # little would be saved
+    if len(sample) < thresholds.FEWEST_BLOCKS:
+        return run
+    marginals, rows = Marginals.of(window.whole()), np.array([row])
+    if suspects := min(len(whole.labels) // _SHARE_OF_SUSPECTS, _SUSPECTS):
+        series = np.array([marginals.sums, marginals.square_sums()])
+        scores = [long_run_variance(own, window.bounds)[0] for own in series]
+        scores += list(Marginals.halves_of(window).spread(series, np.array([[1.0], [2.0]])))
+        rows = np.union1d(np.argsort(scores)[:, -suspects:], rows)
     return _measured(run, Thinned.of(sample, sample.slabs(rows)), sample, marginals, rows)
 
 

@@ -69,7 +69,7 @@ def autocorrelation_times(epochs: Sequence[tuple[Epoch, Integers]], rows: Intege
     free = len(counts) - len(epochs)
     with np.errstate(all="ignore"):
         geyer, batches = long_run_variance(centred, bounds) / variances * len(counts) / free
-        length = np.mean([epoch.block_length for epoch, blocks in epochs for _ in blocks])
+        length = sum(epoch.block_length * len(blocks) for epoch, blocks in epochs) / len(counts)
         bias = (batches**2 - 1) / (2 * batches * length)
         noise = np.minimum(geyer - batches * (1 + bias), batches * np.sqrt(8 / free))
         times = geyer - noise * np.clip(1 - np.abs(bias) / thresholds.BATCH_BIAS, 0, 1) ** 0.5

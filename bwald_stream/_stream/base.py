@@ -191,7 +191,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
         with self._locked() as states:
             for state in states:
                 if state.rule is not None and state.chains:
-                    state.check()
+                    state.check(is_last=True)
 
     # How far the run has come. A group answers for its first test.
 

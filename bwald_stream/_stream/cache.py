@@ -61,17 +61,25 @@ class Cache:
         self._tables: Reading | None = None
         self._cell = np.empty(0)
         self._sample: Sample | None = None
+        # The chains' steps at the latest ranked reading, which a stop asks for several times.
+        self._ranked: tuple[dict[ChainName, int], Reading] | None = None
 
     def diagnose(
         self, chains: Chains, binding: Binding, reference: Reference | None, depth: Depth
     ) -> Diagnosis | None:
         """Return the diagnosis of every draw, or None if none is kept. It lasts until the next."""
+        steps = {name: chain.steps for name, chain in chains.items()}
+        if self._ranked and self._ranked[0] == steps and depth is not Depth.MOMENTS:
+            return self._ranked[1].advised() if depth is Depth.EVERYTHING else self._ranked[1].run
+        self._ranked = None
         if reading := self._of_tables(chains, binding):
             return reading.advised() if depth is Depth.EVERYTHING else reading.run
         run = diagnose({name: Summary.of_all(c) for name, c in chains.items()}, binding, reference)
         if run is None or depth is Depth.MOMENTS:
             return run
         reading = self._reading(run)
+        if binding.is_ranked and binding.is_plain:
+            self._ranked = steps, reading
         return reading.advised() if depth is Depth.EVERYTHING else reading.run
 
     def read(self, chains: Chains, binding: Binding, reference: Reference | None) -> Reading | None:

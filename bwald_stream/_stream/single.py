@@ -120,7 +120,7 @@ class Stream(BaseStream[Result]):
         with self._lock:
             self._state.set_rule(as_rule(rule))
             if self._state.chains:
-                self._state.check()
+                self._state.check(is_last=True)
 
     @property
     def names(self) -> tuple[str, ...] | None:

@@ -245,9 +245,12 @@ class State:
             if self.until_check <= 0:
                 self.check()
 
-    def check(self) -> None:
-        """Apply the rule, note the progress in the history, and schedule the next check."""
-        run, self.passed = self._judge()
+    def check(self, *, is_last: bool = False) -> None:
+        """Apply the rule, note the progress in the history, and schedule the next check.
+
+        A glance at a summary may miss a stop, which only a later check would make up for.
+        """
+        run, self.passed = self._judge(may_glance=not (is_last and self.is_summary))
         seen = self.count_fed()
         if run is not None:
             analysis = run.analysis
@@ -278,9 +281,9 @@ class State:
             return None
         return self.cache.read(self.ordered_chains(), self.binding, self.reference)
 
-    def _judge(self) -> tuple[Diagnosis | None, bool]:
+    def _judge(self, *, may_glance: bool) -> tuple[Diagnosis | None, bool]:
         """Look ever closer, for as long as the rule may be met. Tell at last whether it is."""
-        if self.binding is not None and self.binding.needs_only_blocks:
+        if may_glance and self.binding is not None and self.binding.needs_only_blocks:
             chains = {n: Summary.of_all(c, [BlockTable]) for n, c in self.ordered_chains().items()}
             for glance, slack in glances(chains, self.binding):
                 if not may_be_met(self.rule, glance, slack):

@@ -308,6 +308,9 @@ RHAT_CHANCE = 0.01
 # The bias of batch means, as a share, at which they give way wholly to Geyer's sequence. Its
 # first-order formula is good only while it is small.
 BATCH_BIAS = 0.15
+# Errors by which an ensemble's mean must vary more than independent walkers would let it. That
+# estimate is skewed, and is made thrice for each parameter. On emcee the two agree.
+WALKERS_TOGETHER = 4.0
 
 ## Stopping
 
