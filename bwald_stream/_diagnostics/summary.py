@@ -10,6 +10,7 @@ import numpy as np
 from bwald_stream._accumulators.chain import Summary, Window
 from bwald_stream._accumulators.scores import ContrastScores
 from bwald_stream._draws.chunk import ChainName
+from bwald_stream._hypothesis.quantities import internal_positions
 from bwald_stream._specification.binding import Binding
 from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.convergence import Convergence
@@ -160,7 +161,8 @@ def underflow(run: Diagnosis, sample: Sample) -> Problem | None:
         return None
     low, high = of_all(sample).quantiles[2:]
     is_lost = (run.marginals.inverse_sd == 0) & (high - low > thresholds.JITTER * np.abs(high))
-    if not (names := [repr(sample.binding.watched.label(row)) for row in np.flatnonzero(is_lost)]):
+    names = [repr(sample.binding.watched.label(row)) for row in np.flatnonzero(is_lost).tolist()]
+    if not names:
         return None
     return Problem(
         "out-of-range",
@@ -183,7 +185,8 @@ def unreadable(run: Diagnosis, sample: Sample) -> Problem | None:
 def scope(binding: Binding) -> str:
     """Say how much of a draw is summarised."""
     assert binding.summarised is not None
-    count, size = len(binding.summarised.labels), binding.contrasts.namespace.size
+    count, namespace = len(binding.summarised.labels), binding.contrasts.namespace
+    size = namespace.size - len(internal_positions(namespace)) * bool(binding.summarised.chosen)
     if binding.summarised.direct_program is None or len(binding.summarised.plain) < count:
         return "1 quantity" if count == 1 else f"{count:,} quantities"
     return f"{count:,} of {size:,} parameters" if count < size else counted(count, "parameter")

@@ -97,9 +97,11 @@ class Quantities(Hypothesis):
             batch.count_draws()
         if not batch.steps:
             return None
-        positions: Integers = np.arange(namespace.size)
-        if namespace.size > MOST_SUMMARISED:
-            positions = spread_over(namespace, positions[:0], MOST_SUMMARISED)
+        internal = internal_positions(namespace)
+        if namespace.size - len(internal) > MOST_SUMMARISED:
+            positions = spread_over(namespace, internal, MOST_SUMMARISED)
+        else:
+            positions = np.delete(np.arange(namespace.size), internal)
         first = np.empty((len(positions), 1, 1))
         Picker(namespace, Elements(namespace, positions)).pick(batch, range(1), first)
         is_read = np.isfinite(first.ravel())
@@ -164,6 +166,13 @@ class Quantities(Hypothesis):
 
     def _written(self) -> dict[str, Any]:
         return {"kind": "quantities", "parameters": self._entries}
+
+
+def internal_positions(namespace: Namespace) -> Integers:
+    """Find what a sampler keeps for itself, as nutpie does ``sigma_log__``, unless that is all."""
+    own = (p for name in namespace.shapes if name.endswith("__") for p in namespace.elements(name))
+    positions = np.array(list(map(namespace.position, own)), dtype=np.int64)
+    return positions if len(positions) < namespace.size else positions[:0]
 
 
 def _each(parameters: Iterable[Any]) -> list[Restriction]:

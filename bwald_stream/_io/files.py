@@ -60,7 +60,7 @@ def feed_files(
 
     Returns
     -------
-    WaldResult, or for a group a dict of them
+    WaldResult, SummaryResult or WaldGroupResult
 
     Raises
     ------

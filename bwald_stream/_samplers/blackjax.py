@@ -47,7 +47,7 @@ def run_blackjax(
         One random key.
     state : pytree
         The state after warm-up, or after an earlier call. It is not itself a draw.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         The test, or tests.
     max_draws : int
         The most draws in each chain in this call.
@@ -63,7 +63,7 @@ def run_blackjax(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     state : pytree
         The last state, from which another call can go on.

@@ -50,7 +50,7 @@ def run_dask(
         One sweep: ``state = step(state, rng)``, with all its randomness from ``rng``.
     states : iterable
         The starting state of each chain. They are not themselves draws.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         A new one, or that of an earlier call with as many chains, to go on.
     max_draws : int
         The most sweeps of each chain in this call, burn-in included.
@@ -68,7 +68,7 @@ def run_dask(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     states : list
         The last state of each chain, from which another call can go on.

@@ -52,7 +52,7 @@ def run_emcee(
         Its ``parameter_names`` name the parameters, unless the stream has its own.
     start : array_like, emcee.State or None
         The walkers' positions, or None to go on from the last step.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         The test, or tests.
     max_steps : int
         The most steps in this call, counted after thinning. Storage grows as it is
@@ -70,7 +70,7 @@ def run_emcee(
 
     Returns
     -------
-    WaldResult, or a dict of them for a group
+    WaldResult, SummaryResult or WaldGroupResult
         Its ``burn_in`` suits ``sampler.get_chain(discard=...)``.
 
     Raises

@@ -46,7 +46,7 @@ def run_gibbs(
         there is one, and there are no ``stats``, the loop over sweeps is compiled as well.
     state : object
         The starting state. It is not itself a draw.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         The test, or tests.
     max_draws : int
         The most sweeps in this call, burn-in included.
@@ -64,7 +64,7 @@ def run_gibbs(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     state : object
         The last state, from which another call can go on.

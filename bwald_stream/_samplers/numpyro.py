@@ -51,7 +51,7 @@ def run_numpyro(
         ``post_warmup_state``, sampling starts there, and that is left as it is.
     rng_key : jax.Array
         One random key.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         It sees the sampled sites, on their own scale, and the deterministic ones.
     *model_args
         Passed to the model.
@@ -66,7 +66,7 @@ def run_numpyro(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     samples : dict of str to ndarray
         ``mcmc.get_samples(group_by_chain=True)``.

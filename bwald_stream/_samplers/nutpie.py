@@ -59,7 +59,7 @@ def run_nutpie(
     ----------
     model : nutpie.sample.CompiledModel
         From ``nutpie.compile_pymc_model``, for instance.
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         A new one.
     max_draws : int
         The most draws in each chain, after tuning. nutpie reserves room for them all.
@@ -73,7 +73,7 @@ def run_nutpie(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     data : InferenceData or DataTree
         What ``nutpie.sample`` returns, cut to the draws that were tested. None if

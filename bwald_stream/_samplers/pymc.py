@@ -48,7 +48,7 @@ def run_pymc(
 
     Parameters
     ----------
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         A new one. It sees the free variables, on their own scale, and the deterministics.
     max_draws : int
         The most draws in each chain, after tuning. PyMC reserves room for them all.
@@ -62,7 +62,7 @@ def run_pymc(
 
     Returns
     -------
-    result : WaldResult, or a dict of them for a group
+    result : WaldResult, SummaryResult or WaldGroupResult
         Its ``stop_reason`` says what ended the run.
     data : InferenceData or DataTree
         What ``pm.sample`` returns, with every chain, cut to the draws that were tested.
@@ -127,7 +127,7 @@ def pymc_callback(stream: BaseStream[object], *, chains: int) -> Callable[[Any, 
 
     Parameters
     ----------
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         A new one.
     chains : int
         The number of chains. Give ``pm.sample`` as many ``cores``, or no stop can come

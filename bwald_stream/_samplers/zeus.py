@@ -15,7 +15,7 @@ def zeus_callback(stream: BaseStream[object]) -> Callable[[int, Any, Any], bool 
 
     Parameters
     ----------
-    stream : WaldStream or WaldGroup
+    stream : WaldStream, SummaryStream or WaldGroup
         It takes each step that zeus stores while the callback is attached. zeus tunes
         during its first steps, so give the stream a ``burn_in``.
 

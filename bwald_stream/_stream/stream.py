@@ -215,7 +215,8 @@ class SummaryStream(Stream[SummaryResult]):
     ----------
     parameters : str or sequence of str, optional
         Names, patterns or expressions, such as ``"beta, log(sigma)"``. The default is every
-        parameter that is a finite number in the first draw, up to 10,000.
+        parameter that is a finite number in the first draw and does not end in ``__``, up
+        to 10,000.
     names : sequence of str, optional
         The names of a draw's parameters, in order, as for `WaldStream`.
     stop : Converged, optional

@@ -66,10 +66,13 @@ def test_stops_a_pymc_model_early():
     group = bw.WaldGroup(
         {"sigma": stopping_stream("sigma[Deerfield] = 2"), "double": bw.WaldStream("double = 1")}
     )
-    results, data = bw.run_nutpie(nutpie.compile_pymc_model(model), group, max_draws=CAP, **QUICK)
+    compiled = nutpie.compile_pymc_model(model)
+    results, data = bw.run_nutpie(compiled, group, max_draws=CAP, **QUICK)
     assert_stopped_by_rule(results["sigma"])
     assert_tests_exactly(results["sigma"], data["posterior"]["sigma"].values[..., 1] - 2)
     assert_tests_exactly(results["double"], data["posterior"]["double"].values - 1)
+    summary, _ = bw.run_nutpie(compiled, converging_stream(), max_draws=CAP, **QUICK)
+    assert sorted(summary.labels) == ["double", "sigma[Choate]", "sigma[Deerfield]"]
 
 
 def test_a_summary_has_every_variable_by_label():

@@ -127,6 +127,13 @@ def test_bad_quantities_are_refused_in_their_own_terms(parameters, error, compla
     assert "hypothesis" not in str(refusal.value)
 
 
+def test_a_samplers_own_variables_are_summarised_only_by_name():
+    draws = {"p_logodds__": np.column_stack([B1, B2]), "p": P}
+    assert bw.summary(draws).labels == ("p",)
+    assert bw.summary(draws).watched == "1 parameter"
+    assert bw.summary(draws, "p_logodds__").watched == "2 of 3 parameters"
+
+
 def test_what_needs_a_test_is_refused():
     with pytest.raises(TypeError, match="needs a hypothesis"):
         bw.SummaryStream(stop=bw.Converged() | bw.Decision())
