@@ -170,6 +170,8 @@ class Chain:
             prefix = f"{kind.name}/"
             own = {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(prefix)}
             accumulator.unpack(own, self.absorbed if kind in _BUFFERED else max(steps, 0))
+        if SideCounts in self.accumulators and "sides/counts" not in arrays:
+            cast(SideCounts, self.accumulators[SideCounts]).recount(self.thinned, self.absorbed)
 
     def waiting(self) -> Floats:
         """Return a view of the contrasts that are still in the buffer."""
@@ -211,7 +213,7 @@ class Summary:
         summary = cls(chain.steps, chain.walkers, chain.accumulators)
         if summary.steps > 0 and (waiting := summary.steps % chain.batch):
             own = chain.accumulators
-            copies = {kind: own[kind].copy() for kind in kinds if kind in own and kind in _BUFFERED}
+            copies: Accumulators = {k: own[k].copy() for k in kinds if k in own and k in _BUFFERED}
             _absorb_buffered(copies, chain.pending, range(waiting), summary.steps - waiting)
             summary.accumulators = own | copies
         return summary

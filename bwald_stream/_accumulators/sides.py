@@ -9,6 +9,7 @@ import numpy as np
 from bwald_stream._support.jit import Floats, Integers, kernel
 
 from .base import Arrays, Buffered, Design, block_length
+from .thinned import Thinned
 
 
 class SideCounts(Buffered):
@@ -34,6 +35,14 @@ class SideCounts(Buffered):
     def absorb(self, contrasts: Floats, rows: range, first: int) -> None:
         if self._steps[0] == first:
             _count(self.counts, self._steps, contrasts, rows.start, len(rows), self._design.walkers)
+
+    def recount(self, sample: Thinned, steps: int) -> None:
+        """Count the steps of an older checkpoint, if its sample still has every draw of them."""
+        if steps and sample.stride == 1 and sample.walkers == self._design.walkers:
+            contrasts = sample.kept(0, steps, 1)[: self._design.df].reshape(self._design.df, -1)
+            if not np.isnan(contrasts).any():
+                self.counts[...], self._steps[0] = 0, 0
+                self.absorb(np.ascontiguousarray(contrasts), range(steps), 0)
 
     def copy(self) -> Self:
         twin = type(self)(self._design)

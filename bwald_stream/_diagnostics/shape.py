@@ -81,17 +81,21 @@ def tail_advice(analysis: Analysis, tail: Tail, cause: str | None = None) -> Pro
         cause = f"the posterior has {more} beyond the null than a normal has"
     if math.isnan(tail.pvalue):
         return Problem("not-normal", f"{cause}; report the interval", is_advice=True)
-    value = f"{'' if tail.low else 'under '}{tail.pvalue:.2g}"
-    remedy = (
-        "the other verdict: report that, or test on a scale that is more symmetric, such as the log"
-    )
+    options, rescale = analysis.binding.options, "test on a more symmetric scale, such as the log"
     if confirms(analysis, tail):
-        remedy = "the same verdict: report that p-value, or test on a scale such as the log"
-    robust = " and is not robust" * analysis.binding.options.robust
-    text = (
-        f"{cause}. The tail_pvalue, which assumes no shape{robust}, is {value} and gives {remedy}"
+        outcome = "the same verdict" + ", though only just" * (tail.high > options.alpha > tail.low)
+    elif tail.low or tail.pvalue < options.alpha:
+        outcome = "the other verdict"
+    else:
+        outcome = "no verdict at this level"
+    is_usable = not options.robust and (tail.low or tail.pvalue < options.alpha)
+    return Problem(
+        "not-normal",
+        f"{cause}. The tail_pvalue, which assumes no shape{' but is not robust' * options.robust}, "
+        f"is {'' if tail.low else 'under '}{tail.pvalue:.2g} and gives {outcome}; "
+        f"{'report it, or ' if is_usable else ''}{rescale}",
+        is_advice=True,
     )
-    return Problem("not-normal", text, is_advice=True)
 
 
 def confirms(analysis: Analysis, tail: Tail) -> bool:
@@ -105,31 +109,52 @@ def is_mended_by_tail(run: Diagnosis, sample: Sample) -> bool:
     return finding is None or finding.is_skew
 
 
+def shape_without_null(run: Diagnosis, sample: Sample) -> Problem | None:
+    """Find what would mislead wherever the null lay: few values, a spike or several modes."""
+    if not (_can_be_judged(run, sample) and sample.moments.is_regular):
+        return None
+    shape = _Shape(sample, *_circumstances(run, sample))
+    finding = shape.few_values(anywhere=True) or shape.spike() or shape.modes()
+    return finding and Problem("not-normal", finding.text, is_advice=True)
+
+
 def _contours(sample: Sample) -> Contours:
     return Contours.of(sample.contrasts, sample.bounds)
 
 
-def _finding(run: Diagnosis, sample: Sample) -> _Finding | None:
-    if len(sample) < thresholds.FEWEST_SAMPLED or math.isnan(run.analysis.wald):
-        return None
-    # Rounded, so that a finding lasts from one read to the next.
-    root = round(math.sqrt(run.analysis.wald), 1)
+def _can_be_judged(run: Diagnosis, sample: Sample) -> bool:
+    return len(sample) >= thresholds.FEWEST_SAMPLED and not math.isnan(run.analysis.wald)
+
+
+def _circumstances(run: Diagnosis, sample: Sample) -> tuple[float, float, bool]:
+    """Return sqrt(W) and the effective draws, rounded so that a finding lasts between reads."""
     effective = float(f"{effective_draws(run.analysis, sample):.2g}")
     is_settled = effective >= thresholds.ESS_FOR_VARIANCE and run.is_sound
-    return sample.once(_find, root, effective, is_settled, run.has("heavy-tails"))
+    return round(math.sqrt(run.analysis.wald), 1), effective, is_settled
+
+
+def _finding(run: Diagnosis, sample: Sample) -> _Finding | None:
+    if not _can_be_judged(run, sample):
+        return None
+    sides = run.sides or Sides.of_draws(sample.contrasts, math.nan)
+    have_crossed = tuple((np.minimum(sides.above, sides.below) > 0).tolist())
+    return sample.once(_find, _circumstances(run, sample), have_crossed, run.has("heavy-tails"))
 
 
 def _find(
-    sample: Sample, root: float, effective: float, is_settled: bool, is_heavy: bool
+    sample: Sample,
+    circumstances: tuple[float, float, bool],
+    have_crossed: tuple[bool, ...],
+    is_heavy: bool,
 ) -> _Finding | None:
     if not sample.moments.is_regular:
         return None
-    shape = _Shape(sample, root, effective, is_settled)
+    shape = _Shape(sample, *circumstances)
     finders: list[Callable[[], _Finding | None]] = [shape.few_values]
     if not shape.is_far:
-        finders += [shape.spike, shape.ring, shape.modes, shape.edge]
-        if not is_heavy:  # that advice names the cause of a skew, and the same cure
-            finders.append(shape.skew)
+        finders += [shape.spike, shape.ring, shape.modes, lambda: shape.edge(have_crossed)]
+    if not is_heavy:  # that advice names the cause of a skew, and the same cure
+        finders.append(shape.skew)
     return next(filter(None, (find() for find in finders)), None)
 
 
@@ -154,13 +179,13 @@ class _Shape:
             self._lead > thresholds.FAR_BEYOND and self._beyond < thresholds.NEGLIGIBLE_TAIL * alpha
         )
 
-    def few_values(self) -> _Finding | None:
+    def few_values(self, *, anywhere: bool = False) -> _Finding | None:
         is_coarse = self._counts <= thresholds.FEW_VALUES
         if not is_coarse.any():
             return None
         steps = np.where(is_coarse & (self._counts > 1), self._steps, 0.0)
         distances = np.abs(self._moments.mean) / np.maximum(self._sd, steps)
-        if distances.max() > self._critical + thresholds.FAR_BEYOND:
+        if not anywhere and distances.max() > self._critical + thresholds.FAR_BEYOND:
             return None
         for row in np.flatnonzero(steps).tolist():
             if self._sample.arrivals[row].sum() >= thresholds.RETURNS * self._counts[row]:
@@ -228,10 +253,9 @@ class _Shape:
                 )
         return None
 
-    def edge(self) -> _Finding | None:
+    def edge(self, have_crossed: tuple[bool, ...]) -> _Finding | None:
         ordered, mean = self._ordered, self._moments.mean
-        is_one_sided = (ordered[:, 0] >= 0) | (ordered[:, -1] <= 0)
-        for row in np.flatnonzero(is_one_sided & self._is_settled).tolist():
+        for row in np.flatnonzero(~np.array(have_crossed) & self._is_settled).tolist():
             distance = abs(mean[row]) / self._sd[row]
             expected = special.ndtr(-distance) if distance < self._critical else 0.0
             is_squeezed = self._is_skewed[row] and self._skewness[row] * mean[row] > 0
@@ -253,15 +277,16 @@ class _Shape:
         return None
 
     def skew(self) -> _Finding | None:
-        may_flip = (
-            self._lead > thresholds.WELL_SHORT
-            or self._beyond < thresholds.NEAR_TAIL * self._binding.options.alpha
-        )
-        if not (self._is_settled and may_flip):
+        alpha = self._binding.options.alpha
+        may_flip = self._lead > thresholds.WELL_SHORT or self._beyond < thresholds.NEAR_TAIL * alpha
+        # The draws cannot show a tail as small as a strict level. An exponential one could reach a
+        # null that is -log(alpha) sd away.
+        is_unseen = alpha * self._effective < 1 and self._lead < -math.log(alpha)
+        if not (self._is_settled and may_flip) or (self.is_far and not is_unseen):
             return None
         # Only the skew along the line to the null moves the verdict.
         skewness = l_skewness(np.sort(self._along)[np.newaxis])[0]
-        if abs(skewness) < self._least_skewness(1.0):
+        if (-skewness if self.is_far else abs(skewness)) < self._least_skewness(1.0):
             return None
         return self._skewed(
             int(np.abs(self._skewness * self._moments.gradient * self._sd).argmax())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,6 +16,19 @@ from bwald_stream._stream.single import Stream, compared
 from bwald_stream._stream.stream import WaldStream
 
 from .finished import END_OF_DRAWS, FinishedLayout, fed_stream
+
+_OF_A_SINGLE_TEST = {
+    "stats",
+    "stop",
+    "nse",
+    "lags",
+    "log_likelihood",
+    "robust",
+    "clusters",
+    "random_effects",
+    "control_variates",
+    "log_density",
+}
 
 
 def compare(
@@ -46,12 +59,13 @@ def compare(
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         For one quantity: that it is greater, or less, in the first fit.
     layout, **options
-        For finished draws, as for `wald_test`. They apply to both.
+        For finished draws, as for `wald_test`: ``names``, ``burn_in`` and ``watch``. They apply to
+        both.
 
     Returns
     -------
     WaldResult
-        It has the problems of both runs.
+        It has the problems of both runs, and always the adaptive NSE.
 
     Examples
     --------
@@ -69,10 +83,9 @@ def compare(
     if isinstance(first, BaseStream) or isinstance(second, BaseStream):
         raise TypeError("compare takes two single streams, or two sets of finished draws")
     null, fits, trimmed = at_zero(quantities), [], 0
-    options = {
-        n: list(v) if n in ("names", "watch") and not isinstance(v, str | None) else v
-        for n, v in options.items()
-    }
+    if unknown := sorted(options.keys() & _OF_A_SINGLE_TEST):
+        raise TypeError(f"{unknown[0]} is for a single test, and not for a comparison")
+    options = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
     for name, draws in ("first", first), ("second", second):
         try:
             stream, share = fed_stream(

@@ -9,7 +9,8 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -255,12 +256,27 @@ def quantity(restriction: Restriction, name: Namer) -> tuple[str, float]:
     return restriction.label, 0.0 + restriction.value
 
 
+def distinct(
+    labels: Sequence[str], restrictions: Sequence[Restriction], name: Namer
+) -> tuple[str, ...]:
+    """Spell out any labels that abridging has made equal, and number those that still are."""
+    if len(set(labels)) == len(labels):
+        return tuple(labels)
+    repeats, seen, found = Counter(labels), Counter[str](), []
+    for label, restriction in zip(labels, restrictions, strict=True):
+        is_spelled = repeats[label] > 1 and is_linear(contrast := restriction.contrast)
+        own = spell(Affine(contrast.terms), name, is_whole=True) if is_spelled else label
+        seen[own] += 1
+        found.append(own + f" ({seen[own]})" * (seen[own] > 1))
+    return tuple(found)
+
+
 def equation(restriction: Restriction, name: Namer) -> str:
     label, value = quantity(restriction, name)
     return f"{label} = {value:.12g}"
 
 
-def spell(expression: Affine, name: Namer) -> str:
+def spell(expression: Affine, name: Namer, *, is_whole: bool = False) -> str:
     parts = []
     for atom, weight in expression.terms:
         factor = "" if abs(weight) == 1 else f"{abs(weight):.6g}*"
@@ -270,7 +286,7 @@ def spell(expression: Affine, name: Namer) -> str:
         parts.append(f"{'-' if weight < 0 else '+'} {factor}{term}")
     if expression.constant or not parts:
         parts.append(f"{'-' if expression.constant < 0 else '+'} {abs(expression.constant):.6g}")
-    return abridge(parts, " ").removeprefix("+ ")
+    return (" ".join(parts) if is_whole else abridge(parts, " ")).removeprefix("+ ")
 
 
 def abridge(parts: list[str], separator: str) -> str:

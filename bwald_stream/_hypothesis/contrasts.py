@@ -79,6 +79,16 @@ class Contrasts(ABC):
         is_linear = self.direct_program is not None
         return tuple(dict(expression.terms) for expression in self.expressions * is_linear)
 
+    def rows_in(self, other: Contrasts) -> list[int] | None:
+        """Say where another has each of these quantities, if it has the same, at any nulls."""
+        ours, theirs = self._quantities(), other._quantities()
+        is_same = len(ours) == len(theirs) and all(each in theirs for each in ours)
+        return list(map(theirs.index, ours)) if is_same else None
+
+    @abstractmethod
+    def _quantities(self) -> list[object]:
+        """Return for each labelled quantity what is equal for the same one in any draws."""
+
     @abstractmethod
     def narrow(self, batch: MappingBatch) -> MappingBatch:
         """Keep the variables that the hypothesis reads, and check their shapes."""
@@ -108,7 +118,8 @@ class FormulaContrasts(Contrasts):
     ) -> None:
         kept = self._independent(restrictions, namespace)
         self.namespace = namespace
-        self.labels, values = zip(*(quantity(each, namespace.label) for each in kept), strict=True)
+        labels, values = zip(*(quantity(each, namespace.label) for each in kept), strict=True)
+        self.labels = algebra.distinct(labels, kept, namespace.label)
         self.values = np.array(values)
         self.constants = np.array([0.0 - restriction.contrast.constant for restriction in kept])
         self.description = description or abridge(
@@ -183,6 +194,13 @@ class FormulaContrasts(Contrasts):
         with np.errstate(all="ignore"):
             return np.array([algebra.evaluate(each, columns) for each in expressions])
 
+    def _quantities(self) -> list[object]:
+        name = self.namespace.label
+        return [
+            (label, {(spell(Affine.of(atom), name), weight) for atom, weight in expression.terms})
+            for label, expression in zip(self.labels, self.expressions, strict=True)
+        ]
+
     def _signature(self) -> tuple[object, ...]:
         namespace = self.namespace
         if namespace.source == "names" and namespace.levels:  # as if it were a table's columns
@@ -243,6 +261,9 @@ class FunctionContrasts(Contrasts):
                 complaint = f"g returned shape {output.shape}, not a vector of {len(each[0])}"
                 raise BadValueError(row, complaint)
         return np.ma.stack(each) if any(map(np.ma.isMaskedArray, each)) else np.array(each)
+
+    def _quantities(self) -> list[object]:
+        return [(row, *self.signature[:2]) for row in range(len(self.labels))]
 
     def narrow(self, batch: MappingBatch) -> MappingBatch:
         return batch.restrict(None)

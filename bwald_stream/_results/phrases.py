@@ -72,7 +72,8 @@ def verdict(result: WaldRecord, *, is_brief: bool = False) -> str:
     if codes := _doubts(result):
         caveats.append("unreliable" if is_brief else f"unreliable: {', '.join(codes)}")
     elif result._tail_confirms and not is_brief:
-        caveats.append("the tail p-value agrees")
+        low, high = result.tail_pvalue_range
+        caveats.append(f"the tail p-value {'only just ' * (low < result.alpha < high)}agrees")
     text = "reject" if result.reject else "do not reject"
     if not is_brief:
         text += f" at the {formats.percent(result.alpha)} level"

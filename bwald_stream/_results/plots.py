@@ -117,7 +117,9 @@ def _draw(part: Any, label: str, result: WaldRecord) -> None:
         panels = list(
             part.subplots(1, 1 + is_joint, squeeze=False, width_ratios=[3, 2][: 1 + is_joint]).flat
         )
-        _coefficients(panels[0], result, sorted(places))
+        (_coefficients if result._fits is None else _both_forests)(
+            panels[0], result, sorted(places)
+        )
     else:
         panels = [part.add_subplot(*_grid(result), n + 1) for n in range(result.df + is_joint)]
         for place, (axes, estimate) in enumerate(zip(panels, result.estimates, strict=False)):
@@ -132,7 +134,8 @@ def _draw(part: Any, label: str, result: WaldRecord) -> None:
                 )
             else:
                 _overlay(axes, [fit[place] for fit in result._fits])
-            axes.set_xlabel(shortened(estimate.label, 32), **VERBATIM)
+            has_offset = abs(estimate.mean) > 1e3 * estimate.sd  # which matplotlib prints there
+            axes.set_xlabel(shortened(estimate.label, 32), labelpad=4 + 10 * has_offset, **VERBATIM)
     if is_joint:
         (_pair if result.df == 2 else _toward_null)(panels[-1], result, result._sample)
 
@@ -230,6 +233,25 @@ def _coefficients(axes: Any, result: WaldRecord, places: list[int]) -> None:
         axes.plot([e.null for e in estimates], range(len(places)), "x", color=RED, label="null")
 
 
+def _both_forests(axes: Any, result: WaldRecord, places: list[int]) -> None:
+    """Draw two fits' intervals side by side, against the second's mean and the difference's sd."""
+    assert result._fits is not None
+    centres, sds = result._fits[1].mean(axis=1), np.sqrt(result.cov.diagonal())
+    for fit, (name, colour), shift in zip(result._fits, _FITS.items(), (-0.15, 0.15), strict=True):
+        values = (fit[places] - centres[places, np.newaxis]) / np.where(sds, sds, 1)[
+            places, np.newaxis
+        ]
+        rows = np.arange(len(places)) + shift
+        axes.hlines(
+            rows,
+            *np.quantile(values, [result.alpha / 2, 1 - result.alpha / 2], axis=1),
+            color=colour,
+        )
+        axes.plot(values.mean(axis=1), rows, "o", color=colour, markersize=4, label=name)
+    _label_rows(axes, [result.labels[place] for place in places])
+    axes.set_xlabel("distance from the second fit's mean, in sd of the difference")
+
+
 def _pair(axes: Any, result: WaldRecord, sample: Floats) -> None:
     """Draw the draws' own contours, and the ellipse outside which a null is rejected."""
     if result._fits is not None:
@@ -303,8 +325,12 @@ def forest(axes: Axes, estimates: Sequence[Interval], alpha: float) -> None:
     lowers, uppers = [e.lower for e in estimates], [e.upper for e in estimates]
     axes.hlines(places, lowers, uppers, color=BLUE, label=f"{formats.percent(1 - alpha)} interval")
     axes.plot([e.mean for e in estimates], places, "o", color=BLUE, markersize=4, label="mean")
-    axes.set_yticks(places, [shortened(e.label, 32) for e in estimates], **VERBATIM)
-    axes.set_ylim(len(estimates) - 0.4, -0.6)
+    _label_rows(axes, [e.label for e in estimates])
+
+
+def _label_rows(axes: Axes, labels: list[str]) -> None:
+    axes.set_yticks(range(len(labels)), [shortened(label, 32) for label in labels], **VERBATIM)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines[["left", "top", "right"]].set_visible(False)
 

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bwald_stream._diagnostics.problems import listing
 from bwald_stream._stats import pvalues
-from bwald_stream._support import formats
+from bwald_stream._stats.tails import Tail
+from bwald_stream._support import formats, thresholds
 from bwald_stream._support.arguments import require
 from bwald_stream._support.jit import Floats
 
@@ -108,6 +110,7 @@ def export_frame(
             }
             row["estimate_pvalue"] = known.get("pvalue", math.nan)
             row |= {"sigma": result.sigma, "tail_pvalue": result.tail_pvalue}
+            row["tail_pvalue_low"], row["tail_pvalue_high"] = result.tail_pvalue_range
             if of_tests:
                 row["adjusted_pvalue"] = of_tests[number]
             if estimate and of_estimates:
@@ -258,7 +261,30 @@ def _notes(results: Sequence[WaldRecord]) -> list[str]:
                 "The interval's ends lie beyond what the draws can show. Were the posterior "
                 f"normal, they would be {-special.ndtri(result.alpha / 2):.2f} sd from the mean."
             )
+        if result.df > 1 and not result.robust and (labels := _skewed(result)):
+            notes.append(
+                f"The p-value does not fit the draws of {listing(labels, 4)}; test each alone."
+            )
     return list(dict.fromkeys(notes))
+
+
+def _skewed(result: WaldRecord) -> list[str]:
+    """Name the estimates whose share of the draws beyond the null belies their own p-value."""
+    labels, factor = [], thresholds.PVALUE_FACTOR
+    for each in result.estimates:
+        if (
+            each.mcse > 0
+            and each.pvalue > 0
+            and each.above >= 0
+            and not any(p.blocks_stop for p in result.problems)
+        ):
+            tail = Tail.of_share(
+                min(each.above, 1 - each.above), min((each.sd / each.mcse) ** 2, result.n_draws)
+            )
+            is_off = 2 * tail.low > factor * each.pvalue or each.pvalue > 2 * factor * tail.high
+            is_turned = 2 * tail.low > result.alpha > factor / 2 * each.pvalue
+            labels += [repr(each.label)] * (is_off or is_turned)
+    return labels
 
 
 def _columns(places: Sequence[tuple[WaldRecord, int]]) -> list[Column]:

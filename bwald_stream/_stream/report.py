@@ -16,7 +16,13 @@ from bwald_stream._diagnostics import summary
 from bwald_stream._diagnostics.problems import Diagnosis, Problem, by_urgency
 from bwald_stream._diagnostics.review import errors_of
 from bwald_stream._diagnostics.sample import Sample, effective_draws
-from bwald_stream._diagnostics.shape import confirms, is_mended_by_tail, tail_advice, tail_of
+from bwald_stream._diagnostics.shape import (
+    confirms,
+    is_mended_by_tail,
+    shape_without_null,
+    tail_advice,
+    tail_of,
+)
 from bwald_stream._diagnostics.untested import coverage
 from bwald_stream._hypothesis.algebra import abridge
 from bwald_stream._results.phrases import OTHER_RULES
@@ -174,11 +180,13 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
         for state, run, sample in zip(states, runs, samples, strict=True)
     ]
     # A fit's shape was judged against a null of its own, which is not this one.
+    for own, run, sample in zip(each, runs, samples, strict=True):
+        kept = (problem for problem in own["problems"] if problem.code != "not-normal")
+        own["problems"] = (*kept, *filter(None, [shape_without_null(run, sample)]))
     problems = [
         dataclasses.replace(problem, message=f"in the {name} fit, {problem.message}")
         for name, own in zip(("first", "second"), each, strict=True)
         for problem in own["problems"]
-        if problem.code != "not-normal"
     ]
     is_done = all(own["done"] for own in each)
     return WaldResult(
@@ -191,6 +199,8 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
         problems=by_urgency([*problems, *filter(None, [advice])]),
         burn_in=max(own["burn_in"] for own in each),
         watched=" and ".join(dict.fromkeys(own["watched"] for own in each)),
+        control_variates="not used: they cannot serve a comparison"
+        * any(s.options.control_variates for s in states),
         draws_needed=math.nan,
         done=is_done,
         stop_reason="each fit met its own rule" if is_done else None,
@@ -222,13 +232,15 @@ def _comparable(states: Sequence[State]) -> tuple[list[Diagnosis], Integers]:
                 "feed a WaldStream of them, such as 'a = b = 0', or compare the finished draws"
             )
         runs.append(run)
-    first, second = (run.analysis.binding.labels for run in runs)
-    if sorted(first) != sorted(second):
+    first, second = (run.analysis.binding.contrasts for run in runs)
+    if (order := first.rows_in(second)) is None:
+        ours, theirs = (abridge(list(each.labels), ", ") for each in (first, second))
         raise ValueError(
-            f"the first fit has {abridge(list(first), ', ')}, and the second "
-            f"{abridge(list(second), ', ')}; compare needs the same quantities of both"
+            f"the first fit has {ours}, and the second "
+            f"{'others of that name' if ours == theirs else theirs}; "
+            "compare needs the same quantities of both"
         )
-    return runs, np.array(list(map(second.index, first)))
+    return runs, np.array(order)
 
 
 def _paired(first: Floats, second: Floats) -> Floats:

@@ -120,7 +120,7 @@ def test_what_cannot_be_compared_is_refused_with_the_cause(rng, fits):
         ((stream, fed(fits[1], "x[0] = 0")), ValueError, "same quantities"),
         ((stream, summary), ValueError, "no covariances"),
         ((robust, stream), ValueError, "first fit is a robust test"),
-        ((*fits, "x[0] = 0"), ValueError, "is a hypothesis"),
+        ((*fits, "x[0] = 0"), ValueError, "lists quantities"),
         (
             ({"a": fits[0][:, 0]}, {"b": fits[1][:, 0]}, "a"),
             ValueError,
@@ -157,3 +157,34 @@ def test_the_nse_covers():
         result = bw.compare(ar(rng, 0.8, 6_000, 2) + 15**0.5, 2 * ar(rng, 0.3, 1_500, 2))
         held.append(abs(result.wald - 6) < 1.96 * result.nse)
     assert is_plausible(held, 0.93, 0.97)
+
+
+def test_quantities_whose_labels_would_be_abridged_alike_are_kept_apart(rng):
+    first, second = ({"b": rng.normal(8 * (np.arange(8) == 5), size=(2_000, 8))} for _ in range(2))
+    result = bw.compare(first, second, "mean(b) - b[5], mean(b) - b[6]")
+    gaps = [x["b"].mean(axis=1, keepdims=True) - x["b"][:, 5:7] for x in (first, second)]
+    assert result.wald == pytest.approx(wald_of(*gaps))
+    assert len(bw.wald_test(first, "mean(b) = b[5], mean(b) = b[6]").adjusted_pvalues()) == 2
+
+
+def test_streams_of_other_quantities_under_the_same_label_are_refused(rng):
+    x = rng.normal(size=(500, 8))
+    rows = [bw.Hypothesis.linear(np.where(np.arange(8) == place, 2, 1)) for place in (5, 6)]
+    functions = [bw.Hypothesis.function(lambda v, c=shift: v[0] - c) for shift in (1, 9, 9)]
+    for nulls in (rows, functions[:2]):
+        with pytest.raises(ValueError, match="others of that name"):
+            bw.compare(*(fed(x, null) for null in nulls))
+    assert bw.compare(*(fed(x, null) for null in functions[1:])).wald == 0
+
+
+@pytest.mark.parametrize("word", ["several modes", "only 2 values"])
+def test_a_shape_that_misleads_at_any_null_is_kept(rng, word):
+    odd = 50 + rng.choice([-3, 3], 4_000) + rng.normal(0, 0.3, 4_000) * (word == "several modes")
+    result = bw.compare(rng.normal(50, 0.3, 4_000), odd)
+    assert any(word in p.message and "second fit" in p.message for p in result.problems)
+    assert "unreliable" in str(result)
+
+
+def test_an_option_of_a_single_test_is_refused(fits):
+    with pytest.raises(TypeError, match="nse is for a single test"):
+        bw.compare(*fits, nse="paper")

@@ -136,3 +136,11 @@ def test_a_group_plots_each_run_and_each_answer(plt, rng):
     ends = [by_label(axes)["T"].get_ydata()[-1] for axes in given.axes[::2]]
     assert ends == [result.statistic for result in group.result().values()]
     assert [by_label(axes)["null"].get_xdata()[0] for axes in group.result().plot().axes] == [-1, 1]
+
+
+def test_a_comparison_of_many_quantities_has_both_fits_in_its_forest(rng):
+    forest = (
+        bw.compare(rng.normal(2**0.5, size=(1_000, 7)), rng.normal(size=(900, 7))).plot().axes[0]
+    )
+    for name, mean in ("first", 1), ("second", 0):
+        assert by_label(forest)[name].get_xdata() == pytest.approx([mean] * 7, abs=0.15)

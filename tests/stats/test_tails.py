@@ -157,3 +157,45 @@ def test_real_posteriors_with_a_clean_bill_and_a_wrong_p_value(
     assert result.tail_pvalue == pytest.approx(tail, rel=0.05)
     assert codes(result) == ["not-normal"]
     assert ("unreliable" not in str(result)) == is_reliable
+
+
+def test_draws_that_cross_the_null_between_samples_show_that_it_is_no_edge(rng):
+    x = rng.gamma(3, size=200_000) - 0.12
+    x[::256] = abs(x[::256])  # which are the thinned sample
+    assert (x < 0).any()
+    assert "tail_pvalue" in message(result_of(x), "not-normal")
+
+
+@pytest.mark.parametrize("null", [12, 16])
+def test_a_long_tail_toward_a_far_null_leaves_five_sigma_in_doubt(rng, null):
+    x = rng.gamma(2, size=4_000)
+    result = result_of(x[x < 12], f"x = {null}", alpha=5.7e-7)
+    assert "no verdict at this level" in message(result, "not-normal")
+    assert "unreliable" in rows_of(result)["verdict"]
+    assert not result_of(x, "x = -12", alpha=5.7e-7).problems
+
+
+def test_a_tail_p_value_at_the_level_only_just_agrees(rng):
+    x = rng.gamma(2, size=1_500)
+    result = result_of(x, bw.Hypothesis.point(np.sort(x)[-36]))
+    assert "only just agrees" in str(result)
+
+
+def test_a_robust_test_is_not_told_to_report_the_tail(rng):
+    x = rng.normal(1.4, 0.5, (4_000, 1))
+    terms = {"log_likelihood": x @ rng.normal(0, 0.3, (1, 200))}
+    result = bw.wald_test(x, "exp(x) = 1", robust=True, log_likelihood=True, stats=terms)
+    assert "not robust" in (advice := message(result, "not-normal"))
+    assert "report" not in advice
+
+
+def test_a_coefficient_whose_own_p_value_misleads_is_named(rng):
+    x = np.c_[rng.exponential(size=4_000), rng.normal([30, 2], size=(4_000, 2))]
+    assert "draws of 'x[0]'; test each" in " ".join(
+        str(result_of(x, "x[0] = 0.01, x[1:] = 0")).split()
+    )
+
+
+def test_a_frame_shows_that_a_bound_is_one(rng):
+    (row,) = result_of(rng.normal(40, size=2_000)).to_frame().itertuples()
+    assert (row.tail_pvalue_low, row.tail_pvalue_high) == (0, row.tail_pvalue)

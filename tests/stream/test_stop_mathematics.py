@@ -107,8 +107,8 @@ def test_many_short_chains_need_effective_draws_each(rng):
         stream.extend(2 + ar(rng, 0.8, 100), chain=number)
     result = stream.result()
     assert result.ess > 1_000
-    assert "needs 3,200 for 200 chains" in message(result, "too-few-draws")
-    assert result.draws_needed == pytest.approx(result.n_draws * 3_200 / result.ess)
+    assert not result.problems
+    assert result.draws_needed == pytest.approx(result.n_draws * 5 * 200 / result.ess)
 
 
 @pytest.mark.parametrize("lanes", [1, 64])
