@@ -115,11 +115,15 @@ def needed_for_lanes(
     lanes, caution = window.lanes, 1 + thresholds.SKEW_FOR_LANE * skew**2
     reason = f" for {lanes:,} {'walkers' if lanes > len(window.chains) else 'chains'}"
     needed = round(thresholds.ESS_FOR_LANE * caution) * lanes
-    if ess >= needed or not window.has_many_chains or window.has_walkers:
+    # Short chains may all stop short of a long tail, which their spread would not show.
+    may_be_short = (
+        window.has_many_chains and not window.has_walkers and skew <= thresholds.SLIGHT_SKEW
+    )
+    if ess >= needed or not may_be_short:
         return needed, reason
     if _remember_their_starts(means, window):
         return needed, f"{reason}, which have not forgotten where each began"
-    return round(thresholds.ESS_FOR_SHORT_CHAIN * caution) * lanes, reason
+    return thresholds.ESS_FOR_SHORT_CHAIN * lanes, reason
 
 
 def _remember_their_starts(means: Floats, window: Window) -> bool:

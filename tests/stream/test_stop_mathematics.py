@@ -8,7 +8,7 @@ import bwald_stream as bw
 import oracles
 from bwald_stream._stats.nse import block_sums
 from bwald_stream._stream.cache import Depth
-from feeding import ANY_NSE, codes, fed, feed_lanes, generators, message, result_of
+from feeding import ANY_NSE, codes, fed, feed_lanes, generators, result_of
 from stop_oracles import Chain
 from synthetic import ar
 
