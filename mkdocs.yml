@@ -11,6 +11,7 @@ nav:
       - Problems: problems.md
       - Hypotheses: hypotheses.md
       - Draws and tables: draws.md
+      - Weighted draws: weights.md
       - Robust tests: robust.md
       - Fewer draws: fewer-draws.md
       - Samplers: samplers.md

@@ -333,9 +333,9 @@ def _add_stopping(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_finished(parser: argparse.ArgumentParser) -> None:
-    _add_reading(parser).add_argument(
-        "--group", metavar="NAME", help="the group of HDF5 or netCDF, or the array of .npz or .mat"
-    )
+    add = _add_reading(parser).add_argument
+    add("--log-weights", type=_as_in_files, metavar="COLUMN", help="the column of log weights")
+    add("--group", metavar="NAME", help="the group of HDF5 or netCDF, or the array of .npz or .mat")
     parser.set_defaults(stop=None)
 
 
@@ -352,7 +352,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         "--weights",
         default="auto",
         metavar="COLUMN|none",
-        help="the column that counts each row's repeats (default: found by its name)",
+        help="the column of weights, which if whole are repeats (default: found by its name)",
     )
     add(
         "--chain",

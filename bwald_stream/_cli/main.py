@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 from bwald_stream._driving.compare import at_zero, compare
 from bwald_stream._driving.finished import END_OF_DRAWS, distinct_labels
 from bwald_stream._io.clusters import read_clusters
-from bwald_stream._io.files import feed_all, feed_files, measure_share
+from bwald_stream._io.files import feed_finished
 from bwald_stream._io.request import Request
 from bwald_stream._io.source import STANDARD_INPUT, refuse_repeats
 from bwald_stream._results.plots import HEIGHT, WIDTH, has_sample, run_axes
@@ -70,7 +70,7 @@ def _run(options: argparse.Namespace) -> int:
     status: int = Exit.SUCCESS
     failure = None
     if options.stop is None:
-        stream, outcome = _feed_finished(options.files, options.burn_in, build, reading)
+        stream, outcome = _feed_finished(options.files, options, build, reading)
     else:
         stream = build(options.burn_in)
         status, reason, failure = watch(Request(stream, **reading), options)
@@ -88,7 +88,7 @@ def _compare(options: argparse.Namespace, reading: dict[str, Any]) -> int:
     build = functools.partial(WaldStream, at_zero(options.quantities), names=options.names)
     fits, discarded = [], 0
     for files in (options.files, options.others):
-        stream, own = _feed_finished(files, options.burn_in, lambda n: build(burn_in=n), reading)
+        stream, own = _feed_finished(files, options, lambda n: build(burn_in=n), reading)
         fits.append(stream)
         discarded += own.n_discarded
     result = compare(fits[0], fits[1], alpha=options.alpha, alternative=options.alternative)
@@ -141,17 +141,12 @@ class _CommandSummary(SummaryStream):
 
 
 def _feed_finished(
-    files: list[str], burn_in: object, build: _Build, reading: dict[str, Any]
+    files: list[str], options: argparse.Namespace, build: _Build, reading: dict[str, Any]
 ) -> tuple[BaseStream[Any], Any]:
-    """Return a stream and its result. To drop a share of each chain, the files are read twice."""
-    if not isinstance(burn_in, Fraction):
-        return (stream := build(burn_in)), feed_files(files, stream, **reading)
-    with _rereadable(files) as names:
-        with warnings.catch_warnings(action="ignore"):  # the second reading gives the notes
-            cuts = measure_share(names, Request(build(0), **reading), burn_in)
-        stream = build(cuts.burn_in)
-        feed_all(names, Request(stream, **reading), cuts)
-    return stream, cuts.counted_in(stream._final_result(END_OF_DRAWS))
+    """Return a stream and its result. A share of each chain, or weights, take two readings."""
+    is_reread = isinstance(options.burn_in, Fraction) or options.weights not in ("auto", "none")
+    with _rereadable(files) if is_reread else contextlib.nullcontext(files) as names:
+        return feed_finished(names, build, options.burn_in, reading, options.log_weights)
 
 
 @contextlib.contextmanager
@@ -205,7 +200,8 @@ def _warnings_as_notes() -> Iterator[None]:
     with warnings.catch_warnings():
         # The readers' notes must survive PYTHONWARNINGS=ignore.
         warnings.filterwarnings("always", category=UserWarning, module="bwald_stream")
-        warnings.showwarning = lambda message, *_, **__: _say("note", with_flags(str(message)))
+        say_once = functools.cache(_say)  # though a file is read twice
+        warnings.showwarning = lambda message, *_, **__: say_once("note", with_flags(str(message)))
         yield
 
 
@@ -220,10 +216,12 @@ def _check_plot_path(path: Path) -> None:
 
 def _save_plot(streams: Sequence[Any], path: Path) -> None:
     """Save one figure, with each test's run on the left and its posterior on the right."""
-    figure = _new_figure(2 * WIDTH, HEIGHT * len(streams))
-    rows = figure.subfigures(len(streams), 2, squeeze=False)
-    for stream, (left, right) in zip(streams, rows, strict=True):
-        stream.plot(run_axes(left))
+    columns = 1 if streams[0].result().weighted else 2  # weighted draws have no run to show
+    figure = _new_figure(columns * WIDTH, HEIGHT * len(streams))
+    rows = figure.subfigures(len(streams), columns, squeeze=False)
+    for stream, (*left, right) in zip(streams, rows, strict=True):
+        for part in left:
+            stream.plot(run_axes(part))
         result = stream.result()
         if result.n_draws if isinstance(result, SummaryResult) else has_sample(result):
             result.plot(right)

@@ -124,6 +124,8 @@ def diagnose(
 def errors_of(analysis: Analysis, moments: Fit) -> Rows:
     """Return the Monte Carlo variances of a run's `Rows`, for another tested direction."""
     window, binding = analysis.window, analysis.binding
+    if analysis.weighted:
+        return analysis.weighted.errors(moments, binding.critical_wald)
     series = block_sums(window.cells, moments, binding.critical_wald)
     floor, _ = compare_lanes(window, moments, series, binding)
     within = _variances(Kept(binding, window, moments, series, None))

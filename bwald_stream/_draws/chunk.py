@@ -123,7 +123,7 @@ class LazyDraws(Mapping[str, Any]):
 
 
 class _Stretch(LazyDraws):
-    def __init__(self, whole: LazyDraws, steps: slice) -> None:
+    def __init__(self, whole: LazyDraws, steps: slice | Integers) -> None:
         self._whole = whole
         self._steps = steps
 
@@ -141,13 +141,17 @@ class _Stretch(LazyDraws):
 
     @property
     def steps(self) -> int:
-        return max(int(self._steps.stop - self._steps.start), 0)
+        own = self._steps
+        return max(int(own.stop - own.start), 0) if isinstance(own, slice) else len(own)
 
     def shapes(self) -> Mapping[str, Shape]:
         return self._whole.shapes()
 
     def at(self, steps: Integers, variables: Sequence[str]) -> Mapping[str, Any]:
-        return self._whole.at(steps + self._steps.start, variables)
+        own = self._steps
+        return self._whole.at(
+            steps + own.start if isinstance(own, slice) else own[steps], variables
+        )
 
     def levels(self) -> Mapping[str, Sequence[Levels]]:
         return self._whole.levels()
@@ -317,6 +321,25 @@ def slice_steps(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
     stats = chunk.stats and {n: v if callable(v) else v[steps] for n, v in chunk.stats.items()}
     skipped = 0 if start else chunk.skipped
     return replace(chunk, values=values, stats=stats, skipped=skipped)
+
+
+def pick_steps(chunk: Chunk, steps: Integers) -> Chunk:
+    """Return these steps, which must rise. Lazy values stay lazy."""
+    values = chunk.values
+    if isinstance(values, LazyDraws):
+        values = _Stretch(values, steps)
+    elif isinstance(values, Mapping):
+        values = {name: np.asanyarray(array)[steps] for name, array in values.items()}
+    else:
+        values = (
+            [values[step] for step in steps]
+            if isinstance(values, list | tuple)
+            else np.asanyarray(values)[steps]
+        )
+    stats = chunk.stats and {
+        n: v if callable(v) else np.asarray(v)[steps] for n, v in chunk.stats.items()
+    }
+    return replace(chunk, values=values, stats=stats)
 
 
 def padding_note(chunk: Chunk, complaint: str) -> str:

@@ -21,6 +21,7 @@ Named = Callable[[Sequence[str]], Collection[str]]
 
 LAYOUTS = ("draws", "chains", "draws-chains", "ensemble")
 DOUBTFUL, SIGNED = "may be weights", "has negative values"
+NO_STREAM = "a stream cannot take weighted draws, but finished ones can be tested (docs/weights.md)"
 
 _NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
 _STEPS_THAT_SHOW_A_COUNTER = 10
@@ -58,6 +59,23 @@ class Findings:
         return {name: dict(found) for name in self.__slots__ if (found := getattr(self, name))}
 
 
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    """The weights of finished draws, or their logs: the column ``name``, or else ``values``.
+
+    ``is_guess`` says that a reader chose them, so that a second set of weights must be refused.
+    """
+
+    name: str
+    is_log: bool = False
+    values: Any = None
+    is_guess: bool = False
+
+    @property
+    def label(self) -> str:
+        return repr(self.name) if self.name else f"the given {'log ' * self.is_log}weights"
+
+
 @dataclass(frozen=True)
 class ReadOptions:
     """The user's word, and where the draws come from.
@@ -78,6 +96,10 @@ class ReadOptions:
         Whether these are whole chains, rather than a stretch of one that was given to ``extend``.
     findings : Findings
         The reader adds to them.
+    weighing : Weighing or None
+        The weights to pass on. Without it, any that count no repeats are refused.
+    refused : list of Weighing
+        The reader adds the weights that it refuses, so that the draws can be read again with them.
     """
 
     named: Named
@@ -90,6 +112,8 @@ class ReadOptions:
     is_stan: bool = False
     is_finished: bool = True
     findings: Findings = field(default_factory=Findings)
+    weighing: Weighing | None = None
+    refused: list[Weighing] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.layout not in (None, *LAYOUTS):
@@ -105,6 +129,13 @@ class ReadOptions:
     def if_not_weights(self) -> str:
         remedy = "pass --weights none" if self.is_file else "rename it or name it in watch="
         return f"if the column is a parameter, {remedy}"
+
+    def refusing(self, name: str, *, is_log: bool = False) -> str:
+        """Note weights that are being refused, and say where they can be used."""
+        if self.weighing:
+            return f"they are weighted by {self.weighing.label} too, so keep only one of the two"
+        self.refused.append(Weighing(name, is_log, is_guess=True))
+        return NO_STREAM
 
     def choose_with(self, flag: str) -> str:
         return f"choose one with {flag}" if self.is_file else "drop or rename one"
@@ -209,9 +240,14 @@ class Columns:
             if (name.endswith("__") or not options.is_stan) and not rows.shape_of(name):
                 self._found[role_of(name)].append(name)
         self._taken = {name for name in (options.chain, options.weight_column) if name}
-        self.weight = self._find_weight()
+        weighing = options.weighing
+        weighed = weighing.name if weighing and weighing.values is None else None
+        self._taken.update(filter(None, [self._given(weighed, "weights")]))
+        self.weight = None if (found := self._find_weight()) == weighed else found
         suspects = [Role.LOG_WEIGHT] + [Role.WEIGHT] * (not self._has_cobayas_start)
         self.other_weights = self._free(*suspects) if options.weights == "auto" else []
+        if weighing and not weighing.is_guess:
+            self.other_weights = []
         self.chain = self._given(options.chain, "chains") or self._find_chain()
         self.walker = next(iter(self._fitting(self._could_be_labels, Role.WALKER)), None)
         counters = self._fitting(self._counts_draws, Role.COUNTER, Role.PERHAPS_COUNTER)
@@ -226,7 +262,7 @@ class Columns:
         if self.lp:
             options.findings.roles[self.lp] = True
 
-        bookkeeping = {self.chain, self.walker, self.weight, self.warm_up}
+        bookkeeping = {self.chain, self.walker, self.weight, weighed, self.warm_up}
         bookkeeping.update(self._free(Role.ROW_NAME), self.counters if self.chain else ())
         bookkeeping.update(n for n in self._free(Role.COUNTER) if self._is_blank(n))
         bookkeeping.update(n for n in self.other_weights if self._holds_equal_weights(n))

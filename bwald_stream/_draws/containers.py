@@ -7,7 +7,7 @@ run, whose leading axes must be worked out. Both hand tables on to `frames`, and
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +41,7 @@ from .walkers import (
     flat_complaint,
     may_be_flattened,
 )
+from .weights import WEIGHTS, stat_name
 
 # A list of mappings may be so many chains, or more, only if it says so.
 _MANY_MAPPINGS = 65
@@ -57,7 +58,7 @@ def fed_chunks(given: Chunk, options: ReadOptions) -> Sequence[Chunk]:
     values, findings = given.values, options.findings
     is_first = options.layout is None
     if given.stats is not None:
-        given.stats = screened(given.stats, given.layout, findings)
+        given.stats = screened(given.stats, given.layout, options)
     if given.layout is Layout.DRAWS:
         if (rows := as_rows(values)) is not None:
             chunks = table_chunks(rows, options, given.stats) if len(rows) else ()
@@ -83,17 +84,36 @@ def _chosen_rows(chunk: Chunk, given: Chunk, rows: Rows) -> Chunk:
 
 def finished_chunks(draws: Any, options: ReadOptions, stats: GivenStats = None) -> Iterator[Chunk]:
     """Yield all the chains of a finished run. A lone chain or ensemble is called ``""``."""
-    for chunk in _finished_chunks(draws, options, stats):
-        if not isinstance(chunk.values, LazyDraws):  # whose readers have looked
+    for given in _finished_chunks(draws, options, stats):
+        chunk = given
+        if not isinstance(given.values, LazyDraws):  # whose readers have looked
+            chunk = _with_named_weights(given, options)
             _vet_weights(chunk, options)
-        yield replace(chunk, stats=screened(chunk.stats, chunk.layout, options.findings))
+        yield replace(chunk, stats=screened(chunk.stats, chunk.layout, options))
+
+
+def _with_named_weights(chunk: Chunk, options: ReadOptions) -> Chunk:
+    """Move the variable that holds the weights to the ``stats``, in draws that are no table."""
+    weighing, values = options.weighing, chunk.values
+    name = weighing.name if weighing else options.weight_column
+    if not name or WEIGHTS in (chunk.stats or ()):
+        return chunk
+    if not (found := _variables(chunk, options.names or (), lambda key: key == name)):
+        raise ValueError(f"there is no variable {name!r} to take the weights from")
+    if not weighing:  # only a table's rows can repeat
+        raise ValueError(options.refusing(name))
+    if isinstance(values, Mapping):
+        values = {key: values[key] for key in values if key != name}
+    elif isinstance(values, list | tuple) and isinstance(values[0], Mapping):
+        values = [{key: draw[key] for key in draw if key != name} for draw in values]
+    return replace(chunk, values=values, stats={**(chunk.stats or {}), WEIGHTS: found[name]})
 
 
 def _vet_weights(chunk: Chunk, options: ReadOptions) -> None:
     """Look at whatever is named like weights, in draws that are no table."""
-    if options.weights != "auto":
+    if options.weights != "auto" or options.weighing:
         return
-    for name, column in _named_like_weights(chunk, options.names or ()).items():
+    for name, column in _variables(chunk, options.names or (), is_weight).items():
         try:
             values = as_floats(column, reads_text=True)
         except (TypeError, ValueError):  # an untested value may be anything
@@ -103,14 +123,16 @@ def _vet_weights(chunk: Chunk, options: ReadOptions) -> None:
             raise ValueError(f"{complaint}; {options.if_not_weights}")
 
 
-def _named_like_weights(chunk: Chunk, names: Sequence[str]) -> dict[str, Any]:
+def _variables(
+    chunk: Chunk, names: Sequence[str], is_wanted: Callable[[str], bool]
+) -> dict[str, Any]:
     values = chunk.values
     if isinstance(values, list | tuple) and values and isinstance(values[0], Mapping):
         draws = [draw for draw in values if isinstance(draw, Mapping)]
-        return {n: [draw.get(n) for draw in draws] for n in filter(is_weight, draws[0])}
+        return {n: [draw.get(n) for draw in draws] for n in filter(is_wanted, draws[0])}
     if (variables := as_mapping(values, chunk.layout)) is not None:
-        return {name: variables[name] for name in filter(is_weight, variables)}
-    if not (found := list(filter(is_weight, names))):
+        return {name: variables[name] for name in filter(is_wanted, variables)}
+    if not (found := list(filter(is_wanted, names))):
         return {}
     try:
         array = np.asanyarray(values)
@@ -128,7 +150,7 @@ def _finished_chunks(draws: Any, options: ReadOptions, stats: GivenStats) -> Ite
         chunk = stored_chunk(draws)
         yield replace(chunk, chain="", stats={**(chunk.stats or {}), **(stats or {})})
     elif is_xarray(draws):
-        if stats is not None:
+        if stats is not None and stats.keys() != {WEIGHTS}:
             raise ValueError("ArviZ data bring their own stats, in the sample_stats group")
         yield from arviz_chunks(draws, options)
     elif (not _has_own_axes(draws, options) and (rows := as_rows(draws)) is not None) or (
@@ -198,7 +220,7 @@ def stats_by_chain(stats: GivenStats, count: int) -> list[GivenStats]:
         return [None] * count
     for name, values in stats.items():
         if not callable(values) and (not hasattr(values, "__len__") or len(values) != count):
-            raise ValueError(f"stats[{name!r}] must have the draws' axes: first {count:,} chains")
+            raise ValueError(f"{stat_name(name)} must have the draws' axes: first {count:,} chains")
     return [{n: v if callable(v) else v[c] for n, v in stats.items()} for c in range(count)]
 
 
@@ -227,10 +249,18 @@ def refuse_false_chain(draws: Any, options: ReadOptions) -> None:
         return
     is_array = isinstance(draws, np.ndarray)
     is_matrix = is_array and draws.ndim == 2 and len(columns) > 1
-    if is_matrix and options.weights == "auto" and holds_shares(draws[:, 0]):
+    if (
+        is_matrix
+        and options.weights == "auto"
+        and not options.weighing
+        and holds_shares(draws[:, 0])
+    ):
         names = options.names or [f"x[{position}]" for position in range(draws.shape[1])]
         if names[0] not in options.named(names):
-            raise ValueError(f"the first column {SHARES}")
+            raise ValueError(
+                f"the first column {SHARES}; give it to wald_test as weights=, and the "
+                "parameters' columns as the draws"
+            )
     _refuse_dead_points_in(draws, options)
     # The screen keeps `extend` quick, at the price of missing some thinned ensembles.
     is_suspect = options.is_finished or any(map(may_be_flattened, columns[:2]))
@@ -241,7 +271,8 @@ def refuse_false_chain(draws: Any, options: ReadOptions) -> None:
 
 
 def _refuse_dead_points_in(draws: Any, options: ReadOptions) -> None:
-    refuse_dead_points(_series(draws, options))
+    if not options.weighing:
+        refuse_dead_points(_series(draws, options))
 
 
 def _series(draws: Any, options: ReadOptions) -> dict[str, Floats]:

@@ -12,6 +12,7 @@ from .columns import ReadOptions, Role
 from .floats import as_floats
 from .screens import is_weight, screen_weights
 from .stats import kind_of, refuse_weights
+from .weights import WEIGHTS
 
 # Returns one of ArviZ's groups as a Dataset, or None if there is no such group.
 Groups = Callable[[str], Any]
@@ -33,7 +34,15 @@ def arviz_chunks(data: Any, options: ReadOptions) -> Iterator[Chunk]:
         found = getattr(data, name, None) if has_groups else None
         return getattr(found, "to_dataset", lambda: found)()
 
-    for posterior in _rectangles(_posterior_of(data), options):
+    whole = _posterior_of(data)
+    if options.weighing and (weights := options.weighing.values) is not None:
+        axes = tuple(axis for axis in ("chain", "draw") if axis in whole.dims) or ("sample",)
+        if not is_xarray(weights) and np.shape(weights) != (
+            shape := tuple(map(whole.sizes.get, axes))
+        ):
+            raise ValueError(f"the weights must have the shape {shape}, not {np.shape(weights)}")
+        whole = whole.assign({WEIGHTS: weights if is_xarray(weights) else (axes, weights)})
+    for posterior in _rectangles(whole, options):
         yield from dataset_chunks(posterior, group, options)
 
 
@@ -50,8 +59,19 @@ def dataset_chunks(posterior: Any, groups: Groups, options: ReadOptions) -> Iter
         posterior = posterior.assign({name: others[name]})
     terms = list(pointwise.values()) if options.wants_log_likelihood else []
     recorded = groups("sample_stats")
+    stats = _statistics(paired := _paired(recorded, posterior))
+    if weighing := options.weighing:
+        name = weighing.name if weighing.values is None else WEIGHTS
+        found = (paired | _paired(posterior.reset_coords(), posterior)).get(name)
+        if found is None or found.ndim != 2:
+            raise ValueError(
+                f"{weighing.label} must be in the posterior or in sample_stats, with one value for "
+                "each chain and draw"
+            )
+        stats[WEIGHTS], posterior = found, posterior.drop_vars(name, errors="ignore")
+    elif options.weight_column:  # only a table's rows can repeat
+        raise ValueError(f"ArviZ data have no repeats; {options.refusing(options.weight_column)}")
     _refuse_weights(posterior, recorded, options)
-    stats = _statistics(_paired(recorded, posterior))
     labels = Labels.of_dataset(posterior)
 
     def chunk(where: dict[str, Any], *axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -84,11 +104,13 @@ def _is_ensemble(posterior: Any, options: ReadOptions) -> bool:
 
 
 def _refuse_weights(posterior: Any, recorded: Any, options: ReadOptions) -> None:
-    if options.weights == "none":
+    weighing = options.weighing
+    if options.weights == "none" or (weighing and not weighing.is_guess):
         return
     for name, values in () if recorded is None else recorded.data_vars.items():
-        if kind_of(str(name)) in (Role.WEIGHT, Role.LOG_WEIGHT):
-            refuse_weights(str(name), values.values, options.findings, "sample_stats")
+        is_taken = weighing and name == weighing.name
+        if kind_of(str(name)) in (Role.WEIGHT, Role.LOG_WEIGHT) and not is_taken:
+            refuse_weights(str(name), values.values, options, "sample_stats")
     # What a sampler's own converter has put there is the model's, whatever it is called.
     is_sure = False if "inference_library" in posterior.attrs else None
     for name in filter(is_weight, posterior.variables):

@@ -51,7 +51,10 @@ def named_rows(draws: Any, options: ReadOptions) -> Rows | None:
     is_matrix = isinstance(draws, np.ndarray) and draws.ndim == 2 and draws.shape[1] == len(names)
     if not is_matrix or options.layout not in (None, "draws"):
         return None
-    is_marked = options.is_file or (any(map(_is_mark, names)) and options.named(names))
+    has_weights = options.weight_column or (options.weighing and options.weighing.name in names)
+    is_marked = (
+        options.is_file or has_weights or (any(map(_is_mark, names)) and options.named(names))
+    )
     return ArrayRows.of(dict(zip(names, draws.T, strict=True))) if is_marked else None
 
 
@@ -65,11 +68,12 @@ def table_chunks(rows: Rows, options: ReadOptions, stats: GivenStats = None) -> 
     columns = table.columns
     if not columns.readable:
         raise rows.error("no column is left to test")
-    if columns.weight and is_plain_weight(columns.weight) and not options.is_file:
+    is_said = options.is_file or options.weight_column or options.weighing
+    if columns.weight and is_plain_weight(columns.weight) and not is_said:
         warnings.warn(
             f"the column {columns.weight!r} was taken to count the draws that each row stands "
             "for. If it is a parameter, rename it; to be rid of this warning, repeat the rows "
-            "first and drop it",
+            f"first and drop it, or give wald_test weights={columns.weight!r}",
             stacklevel=5,
         )
     by_position = isinstance(rows, _FrameRows) and (

@@ -1,6 +1,7 @@
 """Screens for draws that are not a Markov chain: weights, dead points and tempered runs.
 
-Weights that count repeats are honoured. Any others mean that the rows are not a chain.
+Weights that count repeats are honoured. Any others mean that the rows are not a chain, which no
+stream can take. Finished draws are then read again, as `weights` says.
 """
 
 from __future__ import annotations
@@ -28,14 +29,11 @@ from .columns import (
 )
 from .floats import as_floats
 from .rows import Rows
+from .weights import temperature
 
 _DRAWS_IN_PIECE = 1 << 15
 _MOST_RISES = 1 << 12  # that are kept of a column
-_COBAYA_TERMS = ("minuslogpost", "minuslogprior", "chi2")
-SHARES = (
-    "holds fractions that sum to 1, as the weights of MultiNest and other nested samplers do, "
-    "and weighted samples are not a chain"
-)
+SHARES = "holds fractions that sum to 1, as the weights of MultiNest and other nested samplers do"
 
 _LOG_LIKELIHOOD = re.compile(r"_?(?:log|ln)[-_. ]?(?:l|lik|like|likelihood)_*", re.IGNORECASE)
 
@@ -68,18 +66,20 @@ def screen_weights(
     elif not are_equal(name, values, findings, is_log=is_log):
         if is_sure or (is_sure is None and not is_everyday_name(name)):
             what = "log weights" if is_log else "weights that differ"
-            return f"{name!r} holds {what}, and weighted samples are not a chain"
+            return f"{name!r} holds {what}; {options.refusing(name, is_log=is_log)}"
         if holds_shares(np.exp(np.minimum(values, 1)) if is_log else values):
-            return f"{'the exponential of ' * is_log}{name!r} {SHARES}"
+            remedy = options.refusing(name, is_log=is_log)
+            return f"{'the exponential of ' * is_log}{name!r} {SHARES}; {remedy}"
         findings.weights[name] = DOUBTFUL
     return ""
 
 
 def doubt(name: str) -> str:
+    keyword = "log_weights" if role_of(name) is Role.LOG_WEIGHT else "weights"
     return (
         f"{name!r} was taken for a parameter. If it holds the draws' weights, this result ignores "
-        "them and is wrong: repeat each draw by its count, or if the weights are no counts, test "
-        "an unweighted chain. If it is a parameter, rename it or name it in watch="
+        f"them and is wrong: test the finished draws with {keyword}={name!r}. If it is a "
+        "parameter, rename it or name it in watch="
     )
 
 
@@ -89,8 +89,7 @@ def repeat_rows(rows: Rows, name: str, order: Integers, options: ReadOptions) ->
     for place in np.flatnonzero(~are_repeats(weights))[:1].tolist():
         raise rows.error(
             f"the weight {weights[place]:.12g} in {name!r} is not a whole number of repeats, from "
-            f"0 to {MOST_REPEATS:,}, and weighted samples are not a chain; "
-            + options.if_not_weights,
+            f"0 to {MOST_REPEATS:,}; {options.refusing(name)}; {options.if_not_weights}",
             int(order[place]),
             name,
         )
@@ -107,8 +106,8 @@ class Shares:
     def __init__(self, columns: Columns, options: ReadOptions) -> None:
         first = next(iter(columns.parameters), None)
         is_settled = first in columns.named or options.weights != "auto" or options.is_stan
-        self._name = None if is_settled or columns.weight else first
-        self._remedy = options.if_not_weights if options.is_file else "test a chain instead"
+        self._name = None if is_settled or columns.weight or options.weighing else first
+        self._options = options
         self._sum, self._levels = 0.0, 0
 
     def add(self, rows: Rows) -> None:
@@ -122,7 +121,8 @@ class Shares:
 
     def refuse_if_weights(self, rows: Rows) -> None:
         if self._name is not None and _are_shares(self._sum, self._levels):
-            raise rows.error(f"the first column, {self._name!r}, {SHARES}; {self._remedy}")
+            remedy = f"{self._options.refusing(self._name)}; {self._options.if_not_weights}"
+            raise rows.error(f"the first column, {self._name!r}, {SHARES}; {remedy}")
 
 
 def holds_shares(column: Floats) -> bool:
@@ -188,8 +188,8 @@ class Ascent:
                 return (
                     f"{name!r} rises and never falls, as the log-likelihood of a nested sampler's "
                     "dead points does (PolyChord, MultiNest, dynesty). Those need their weights, "
-                    "and are not a chain, nor are draws that were sorted; test an MCMC run, in "
-                    "the order of its draws"
+                    "as in wald_test(anesthetic.read_chains(root), ...); see docs/weights.md. If "
+                    "these are a chain's draws that were sorted, restore their order"
                 )
         return ""
 
@@ -222,19 +222,17 @@ def _slows_unevenly(rises: Floats, steps: int) -> bool:
     return bool(is_slowing and is_uneven and 2 * len(rises) > steps)
 
 
-def refuse_tempered(rows: Rows) -> None:
-    """Cobaya divides the log posterior by the temperature, but not its two terms."""
-    if len(rows) and set(_COBAYA_TERMS) <= set(rows.names):
-        values = rows.numbers(_COBAYA_TERMS)
-        posterior, prior, chi2 = (values[name] for name in _COBAYA_TERMS)
-        with np.errstate(all="ignore"):
-            low, high = np.percentile((prior + chi2 / 2) / posterior, [25, 75])
-        if low > thresholds.LEAST_TEMPERATURE and high - low < thresholds.TEMPERATURE_SPREAD * low:
-            raise rows.error(tempered_complaint("its log posterior", f"{low:.3g}"))
+def refuse_tempered(rows: Rows, options: ReadOptions) -> None:
+    """Refuse a Cobaya chain at another temperature, unless its weights are to make up for that."""
+    weighing = options.weighing
+    if (heat := temperature(rows)) != 1 and not (weighing and weighing.name == "weight"):
+        can_weigh = "weight" in rows.names and not weighing and options.weights != "none"
+        remedy = options.refusing("weight") if can_weigh else "sample with temperature: 1"
+        raise rows.error(tempered_complaint("its log posterior", f"{heat:.3g}", remedy))
 
 
-def tempered_complaint(witness: str, temperature: str) -> str:
+def tempered_complaint(witness: str, temperature: str, remedy: str) -> str:
     return (
-        f"{witness} shows that this chain ran at temperature {temperature}, so it is wider than "
-        "the posterior; sample with temperature: 1"
+        f"{witness} shows that this chain ran at temperature {temperature}, so it does not follow "
+        f"the posterior; {remedy}"
     )

@@ -16,9 +16,10 @@ from bwald_stream._support.jit import Floats
 
 from .batch import ArrayBatch, Batch, MappingBatch, as_batch
 from .chunk import Chunk, Layout
-from .columns import APPROXIMATIONS, Findings, Role, approximation_complaint, role_of
+from .columns import APPROXIMATIONS, ReadOptions, Role, approximation_complaint, role_of
 from .floats import as_floats
 from .screens import are_equal, is_log_density, is_weight, refuse_dead_points
+from .weights import KEYS, LOG_LIKELIHOOD
 
 _FIRST_FEW = 8  # values, which Python compares sooner than NumPy can start
 
@@ -51,20 +52,28 @@ def are_usual(given: Any) -> bool:
     return given is None or (type(given) is dict and given.keys() <= {"lp", "diverging"})
 
 
-def screened(given: Any, layout: Layout, findings: Findings) -> Any:
+def screen_usual(given: Any, layout: Layout) -> None:
+    """Do what `screened` would, for ``stats`` that `are_usual`."""
+    if given and layout is Layout.DRAWS and _may_be_dead_points(lp := given.get("lp")):
+        refuse_dead_points({"lp": np.asarray(lp)})
+
+
+def screened(given: Any, layout: Layout, options: ReadOptions) -> Any:
     """Return ``stats`` without weights, which must be equal, and warn of what is not known.
 
     Since the stream then never learns a key for weights, no draw that has one is routine.
     """
     if not isinstance(given, Mapping):
         return given
-    kept = {}
-    for key, values in given.items():
+    kept, findings = dict(given), options.findings
+    for key in given:
+        if kind_of(str(key)) in (Role.WEIGHT, Role.LOG_WEIGHT):
+            refuse_weights(str(key), kept.pop(key), options, "stats")
+    for key, values in list(kept.items()):
         kind = kind_of(name := str(key))
-        if kind in (Role.WEIGHT, Role.LOG_WEIGHT):
-            refuse_weights(name, values, findings, "stats")
+        if options.weighing and kind is Role.LP and not callable(values):
+            kept.setdefault(LOG_LIKELIHOOD, values)
             continue
-        kept[key] = values
         if kind is Role.LP and layout is Layout.DRAWS and _may_be_dead_points(values):
             refuse_dead_points({name: np.asarray(values)})
         if not _is_usual(name) and name not in findings.unknown_stats:
@@ -72,7 +81,7 @@ def screened(given: Any, layout: Layout, findings: Findings) -> Any:
             warnings.warn(
                 f"stats[{name!r}] is not known, and is ignored. The keys that count are "
                 "'diverging', 'lp', 'log_likelihood' and 'gradient'. If it holds weights, the "
-                "result is wrong, since weighted samples are not a chain",
+                "result is wrong: see docs/weights.md",
                 stacklevel=2,
             )
     return kept
@@ -88,24 +97,29 @@ def kind_of(key: str) -> Role:
     return Role.LP if is_log_density(key) else Role.STATISTIC
 
 
-def refuse_weights(key: str, values: Any, findings: Findings, owner: str) -> None:
+def refuse_weights(key: str, values: Any, options: ReadOptions, owner: str) -> None:
     """Refuse a statistic that `kind_of` takes for weights, unless they are all the same."""
     if values is None:
         return
     if (mark := f"{key.rstrip('_')}__") in APPROXIMATIONS:
         raise ValueError(approximation_complaint(mark))
     name, is_log = f"{owner}[{key!r}]", kind_of(key) is Role.LOG_WEIGHT
-    if not are_equal(name, as_floats(values, reads_text=True), findings, is_log=is_log):
+    if not are_equal(name, as_floats(values, reads_text=True), options.findings, is_log=is_log):
         raise ValueError(
-            f"{name} gives the draws unequal weights, and weighted samples are not a chain. If "
-            "they count repeats, repeat the draws; if they are no weights, leave them out"
+            f"{name} gives the draws unequal weights; {options.refusing(key, is_log=is_log)}. If "
+            "they are no weights, leave them out"
         )
 
 
 @functools.lru_cache(maxsize=1 << 10)
 def _is_usual(key: str) -> bool:
     bare = _bare(key)
-    return key.endswith("__") or bare in _OTHER_SPELLINGS or bool(_USUAL.fullmatch(bare))
+    return (
+        key.endswith("__")
+        or key in KEYS
+        or bare in _OTHER_SPELLINGS
+        or bool(_USUAL.fullmatch(bare))
+    )
 
 
 def _bare(key: str) -> str:

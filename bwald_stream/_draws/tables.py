@@ -32,6 +32,7 @@ from .walkers import (
     count_walkers,
     flat_complaint,
 )
+from .weights import stat_name, table_weights
 
 # The chunks that some consecutive rows hold, one for each chain among them.
 Round = list[Chunk]
@@ -68,8 +69,11 @@ class Table:
         elif options.layout == "chains" and not self._chain:
             self._chain, self._walker = self._walker, None
         self.is_ensemble = bool(self._walker) or options.layout == "ensemble"
-        if self.is_ensemble and columns.weight:
-            raise first.error(f"the walkers of an ensemble have no weights, as {columns.weight!r}")
+        if self.is_ensemble and columns.weight and not options.weighing:
+            raise first.error(
+                f"the walkers of an ensemble cannot repeat, as {columns.weight!r} would have them; "
+                + options.refusing(columns.weight)
+            )
         self._shapes = {name: first.shape_of(name) for name in columns.parameters}
         self._readable = dict.fromkeys(columns.readable)
         self.spellings = Numbering(columns, self._shapes, options)
@@ -80,8 +84,9 @@ class Table:
         self._shares = Shares(columns, options)
         self._may_be_flat = not (options.layout or options.is_stan or columns.weight)
         scalars = [n for n in columns.readable if not first.shape_of(n)]
-        self._ascent = Ascent([] if options.is_stan or self.is_ensemble else scalars)
-        refuse_tempered(first)
+        may_climb = options.is_stan or self.is_ensemble or options.weighing
+        self._ascent = Ascent([] if may_climb else scalars)
+        refuse_tempered(first, options)
 
     def rounds(self, rows: Rows, given: GivenStats = None) -> Iterator[Round]:
         """Check the rows at once, and return their chunks. ``given`` has values for each row."""
@@ -104,7 +109,9 @@ class Table:
         self._chains.update(dict.fromkeys(chains))
         self._look_for_weights(rows, kept, order[owners[order] == self._first_chain(chains)])
         refuse_values_as_names(rows, self.columns, self._options)
-        stats = self._stats(rows, given)
+        stats, weight = self._stats(rows, given), self.columns.weight
+        if weighing := self._options.weighing:
+            stats, weight = table_weights(rows, self.columns, weighing, kept) | stats, None
         if self.is_ensemble:
             steps = [(c, self._steps(rows, own, members)) for c, own in _split(order, owners)]
             return iter([[self._chunk(rows, own, chains[c], stats) for c, own in steps]])
@@ -113,9 +120,8 @@ class Table:
             own = order[owners[order] == owners[order[0]]]
             if count := count_walkers(self._series(rows, own)):
                 raise rows.error(flat_complaint(count, self._options, is_table=True))
-        if not (self._chain or self._counters or self.columns.weight or self.columns.warm_up):
+        if not (self._chain or self._counters or weight or self.columns.warm_up):
             return iter([[self._chunk(rows, None, "", stats)]])
-        weight = self.columns.weight
         pieces = repeat_rows(rows, weight, order, self._options) if weight else [order]
         return (
             [self._chunk(rows, own, chains[c], stats) for c, own in _split(piece, owners)]
@@ -285,6 +291,7 @@ class Numbering(list[Spelling]):
             self.append(columns.parameters)
         # Nobody would count these, since they are what the table is said to be split by.
         self._keys = {columns.chain} if options.is_finished else set()
+        self._keys.add(options.weighing.name if options.weighing else options.weight_column)
         if options.is_file:
             self._keys.add(columns.weight)
         elif options.is_finished and columns.chain:
@@ -350,7 +357,7 @@ def by_row(stats: GivenStats, count: int) -> dict[str, Any]:
     for name, array in arrays.items():
         if array.shape[:1] != (count,):
             raise ValueError(
-                f"stats[{name!r}] must have a value for each of the {count:,} rows, "
+                f"{stat_name(name)} must have a value for each of the {count:,} rows, "
                 f"but has shape {array.shape}"
             )
     return given | arrays

@@ -16,6 +16,7 @@ from bwald_stream._stream.single import Stream, compared
 from bwald_stream._stream.stream import WaldStream
 
 from .finished import END_OF_DRAWS, FinishedLayout, fed_stream
+from .weighted import of_each_fit
 
 _OF_A_SINGLE_TEST = {
     "stats",
@@ -39,6 +40,8 @@ def compare(
     alpha: float | None = None,
     alternative: Literal["two-sided", "greater", "less"] = "two-sided",
     layout: FinishedLayout = None,
+    weights: Any = None,
+    log_weights: Any = None,
     **options: Any,
 ) -> WaldResult:
     """Test that two posteriors, from independent data, are about the same true values.
@@ -58,6 +61,8 @@ def compare(
         The level of the test. The default is the first stream's, or 0.05.
     alternative : {"two-sided", "greater", "less"}, default "two-sided"
         For one quantity: that it is greater, or less, in the first fit.
+    weights, log_weights : str, or a pair, optional
+        For finished draws: a column's name, or each fit's as `wald_test` takes them, or None.
     layout, **options
         For finished draws, as for `wald_test`: ``names``, ``burn_in`` and ``watch``. They apply to
         both.
@@ -73,6 +78,8 @@ def compare(
     >>> compare({"mu": rng.normal(0, 1, 4000)}, {"mu": rng.normal(4, 1, 9000)}, "mu").reject
     True
     """
+    weighings = {"weights": weights, "log_weights": log_weights}
+    options |= {keyword: given for keyword, given in weighings.items() if given is not None}
     if isinstance(first, Stream) and isinstance(second, Stream):
         if first is second:
             raise ValueError("a stream cannot be compared with itself")
@@ -82,21 +89,22 @@ def compare(
         return compared(first, second, alpha, alternative)
     if isinstance(first, BaseStream) or isinstance(second, BaseStream):
         raise TypeError("compare takes two single streams, or two sets of finished draws")
-    null, fits, trimmed = at_zero(quantities), [], 0
+    null, fits, discarded = at_zero(quantities), [], 0
     if unknown := sorted(options.keys() & _OF_A_SINGLE_TEST):
         raise TypeError(f"{unknown[0]} is for a single test, and not for a comparison")
     options = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
-    for name, draws in ("first", first), ("second", second):
+    for place, (name, draws) in enumerate([("first", first), ("second", second)]):
+        options |= {key: of_each_fit(key, given)[place] for key, given in weighings.items()}
         try:
-            stream, share = fed_stream(
-                draws, lambda own: WaldStream(null, **own), layout, None, options
+            stream, own = fed_stream(
+                draws, lambda given: WaldStream(null, **given), layout, None, options
             )
         except ValueError as error:
             raise ValueError(f"in the {name} fit, {error}") from error
         fits.append(stream)
-        trimmed += share.draws
+        discarded += own.n_discarded
     result = compared(fits[0], fits[1], alpha, alternative)
-    return replace(result, stop_reason=END_OF_DRAWS, n_discarded=result.n_discarded + trimmed)
+    return replace(result, stop_reason=END_OF_DRAWS, n_discarded=discarded)
 
 
 def at_zero(quantities: object) -> Hypothesis:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,13 +15,15 @@ from typing import Any, Literal, overload
 
 from bwald_stream._draws.chunk import ChainName, Chunk, size_of, without_first
 from bwald_stream._draws.columns import ReadOptions
-from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._results.result import WaldGroupResult, WaldResult
 from bwald_stream._results.summary import SummaryResult
 from bwald_stream._stream.base import BaseStream, keep_findings
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import SummaryStream, WaldStream
+from bwald_stream._stream.weighted import count_copies
+
+from .weighted import Build, GivenDraws, Read, feed_weighted
 
 END_OF_DRAWS = "end of the draws"
 
@@ -35,6 +39,8 @@ def wald_test(
     *,
     layout: FinishedLayout = None,
     stats: _Stats = None,
+    weights: Any = None,
+    log_weights: Any = None,
     **options: Any,
 ) -> WaldResult: ...
 
@@ -46,6 +52,8 @@ def wald_test(
     *,
     layout: FinishedLayout = None,
     stats: _Stats = None,
+    weights: Any = None,
+    log_weights: Any = None,
     **options: Any,
 ) -> WaldGroupResult: ...
 
@@ -56,6 +64,8 @@ def wald_test(
     *,
     layout: FinishedLayout = None,
     stats: _Stats = None,
+    weights: Any = None,
+    log_weights: Any = None,
     **options: Any,
 ) -> Any:
     """Test a hypothesis, or several, on finished draws.
@@ -80,6 +90,10 @@ def wald_test(
     stats : mapping, optional
         What the sampler knows about each draw, as in `WaldStream.extend`, with the leading
         axes of ``draws``. Tables, ArviZ data and samplers bring their own.
+    weights, log_weights : array_like or str, optional
+        A weight for each draw, or its log, with the leading axes of ``draws``; or the name of the
+        column or variable that holds them. The samples of dynesty, UltraNest, GetDist and
+        anesthetic bring their own. See docs/weights.md.
     **options
         Passed to `WaldStream`. Here ``burn_in`` may also be a share of each chain, such as 0.3.
 
@@ -88,7 +102,8 @@ def wald_test(
     WaldResult or WaldGroupResult
         The second, a ``dict`` of results by label, for a list or dict of hypotheses.
     """
-    return _analyse(draws, functools.partial(_tests, hypothesis), layout, stats, options)
+    options |= {"weights": weights, "log_weights": log_weights}
+    return fed_stream(draws, functools.partial(_tests, hypothesis), layout, stats, options)[1]
 
 
 def summary(
@@ -97,6 +112,8 @@ def summary(
     *,
     layout: FinishedLayout = None,
     stats: _Stats = None,
+    weights: Any = None,
+    log_weights: Any = None,
     **options: Any,
 ) -> SummaryResult:
     """Give each parameter's estimate, ESS and R-hat, from finished draws.
@@ -109,7 +126,7 @@ def summary(
         As for `wald_test`.
     parameters : str or sequence of str, optional
         Names, patterns or expressions, such as ``"beta, log(sigma)"``. The default is all.
-    layout, stats : optional
+    layout, stats, weights, log_weights : optional
         As for `wald_test`.
     **options
         Passed to `SummaryStream`. Here ``burn_in`` may also be a share of each chain.
@@ -119,21 +136,11 @@ def summary(
     SummaryResult
     """
     listed = list(parameters) if isinstance(parameters, Iterator) else parameters
-    result: SummaryResult = _analyse(
+    options |= {"weights": weights, "log_weights": log_weights}
+    result: SummaryResult = fed_stream(
         draws, lambda own: SummaryStream(listed, **own), layout, stats, options
-    )
+    )[1]
     return result
-
-
-def _analyse(
-    draws: Any,
-    build: Callable[[dict[str, Any]], BaseStream[Any]],
-    layout: FinishedLayout,
-    stats: _Stats,
-    options: dict[str, Any],
-) -> Any:
-    stream, share = fed_stream(draws, build, layout, stats, options)
-    return share.counted_in(stream._final_result(END_OF_DRAWS))
 
 
 def fed_stream(
@@ -142,30 +149,61 @@ def fed_stream(
     layout: FinishedLayout,
     stats: _Stats,
     options: dict[str, Any],
-) -> tuple[Any, BurnInShare]:
-    """Feed the draws to a stream that ``build`` makes from the options."""
+) -> tuple[Any, Any]:
+    """Feed the draws to a stream that ``build`` makes from the options; return it and a result."""
     if not isinstance(stats, Mapping | None):
         raise TypeError(
             f"stats must be a mapping such as {{'lp': ...}}, not {type(stats).__name__}"
         )
+    options = dict(options)
+    given = GivenDraws(draws, stats, options.pop("weights", None), options.pop("log_weights", None))
     options = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
-    burn_in = options.get("burn_in")
-    is_share = isinstance(burn_in, Real) and 0 < float(burn_in) < 1
-    tests = build(options | {"burn_in": 0} if is_share else options)
-    how = read_options(tests, layout)
-    chunks: Iterable[Chunk] = (
-        replace(chunk, chain=0) if chunk.chain == "" else chunk
-        for chunk in finished_chunks(draws, how, stats)
-    )
-    share = BurnInShare()
+    burn_in = options.get("burn_in", 0)
+    if isinstance(burn_in, Real) and 0 < float(burn_in) < 1:
+        burn_in = Fraction(str(burn_in))
+
+    def built(count: Any) -> Any:
+        return build(options | {"burn_in": count})
+
+    def read(stream: BaseStream[Any]) -> tuple[ReadOptions, Iterable[Chunk]]:
+        return given.read(read_options(stream, layout))
+
+    if given.weighing is None:
+        try:
+            return _fed_as_chains(built, read, burn_in)
+        except ValueError:
+            if not given.take_refused_weights():
+                raise
+    return (stream := feed_weighted(built, read, burn_in)), stream._final_result(END_OF_DRAWS)
+
+
+def _fed_as_chains(build: Build, read: Read, burn_in: Any) -> tuple[Any, Any]:
+    is_share = isinstance(burn_in, Fraction) and 0 < burn_in < 1
+    tests = build(0 if is_share else burn_in)
+    (how, chunks), share = read(tests), BurnInShare()
     if is_share:
-        share = BurnInShare(Fraction(str(burn_in)), chunks := list(chunks))
-        tests = build(options | {"burn_in": share.burn_in})
+        share = BurnInShare(burn_in, chunks := list(chunks))
+        tests = build(share.burn_in)
+    cuts = copy.deepcopy(share)
     for chunk in chunks:
-        tests._feed_chunk(share.trimmed(chunk, chunk.chain))
+        tests._feed_chunk(cuts.trimmed(chunk, chunk.chain))
     keep_findings(tests, how.findings)
     tests._check_now()
-    return tests, share
+    return tests, final_result(tests, share, lambda: read(tests)[1])
+
+
+def final_result(
+    stream: BaseStream[Any], share: BurnInShare, reread: Callable[[], Iterable[Chunk]] | None
+) -> Any:
+    """Return the result. Draws that prove to be a resample are read again, to count the copies."""
+    outcome = stream._final_result(END_OF_DRAWS)
+    results = outcome.values() if isinstance(outcome, dict) else [outcome]
+    if reread and any(p.code == "resampled" for result in results for p in result.problems):
+        with warnings.catch_warnings(action="ignore"):  # they have been given
+            chunks = [share.trimmed(chunk, chunk.chain) for chunk in reread()]
+        count_copies(stream, chunks)
+        outcome = stream._final_result(END_OF_DRAWS)
+    return share.counted_in(outcome)
 
 
 class BurnInShare:

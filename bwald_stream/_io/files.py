@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import copy
+import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare
+from bwald_stream._draws.chunk import Chunk
+from bwald_stream._draws.columns import ReadOptions, Weighing
+from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare, final_result
+from bwald_stream._driving.weighted import Build, feed_weighted, given_weighing
 from bwald_stream._stream.base import BaseStream, Outcome, keep_findings
 
 from .readers.arrays import join_dynare_parts
@@ -45,7 +49,8 @@ def feed_files(
         It takes its names from the files. Names of its own serve for files that have none.
     weights : str, default "auto"
         The column of a plain table that says how many draws each row stands for.
-        ``"auto"`` finds it by its name, and ``"none"`` says that there is none.
+        ``"auto"`` finds it by its name, and ``"none"`` says that there is none. A stream
+        refuses other weights; the command and `wald_test` take them (docs/weights.md).
     encoding : str, optional
         The encoding of text without a byte-order mark. The default is UTF-8, or failing
         that Windows-1252.
@@ -101,16 +106,61 @@ def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
     stream._check_now()
 
 
-def measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:
+def feed_finished(
+    names: list[str], build: Build, burn_in: Any, reading: dict[str, Any], log_weights: str | None
+) -> tuple[BaseStream[Any], Any]:
+    """Feed a new stream as `wald_test` would, and return it and its result.
+
+    Weights, or a share of each chain to drop, take a second reading, which a pipe cannot give.
+    """
+    said, refused = given_weighing(reading["weights"], log_weights), list[Weighing]()
+    can_reread = all(map(os.path.isfile, names))
+
+    def request_for(stream: BaseStream[Any], weighing: Weighing | None = None) -> Request:
+        request = Request(stream, **reading)
+        request.options = replace(request.options, weighing=weighing, refused=refused)
+        return request
+
+    def read_weighted(stream: BaseStream[Any]) -> tuple[ReadOptions, list[Chunk]]:
+        request = request_for(stream, said or refused[-1])
+        return request.options, _all_chunks(names, request)
+
+    if log_weights is None:
+        try:
+            share = BurnInShare()
+            if isinstance(burn_in, Fraction):
+                share = _measure_share(names, request_for(build(0)), burn_in)
+            stream = build(share.burn_in if isinstance(burn_in, Fraction) else burn_in)
+            feed_all(names, request := request_for(stream), share)
+        except ValueError as refusal:
+            if not refused:
+                raise
+            if not can_reread:
+                remedy = "To use the weights of a pipe, name them with --weights or --log-weights."
+                raise ValueError(f"{refusal}\n{remedy}") from None
+        else:
+            reread = functools.partial(_all_chunks, names, request) if can_reread else None
+            return stream, final_result(stream, share, reread)
+    stream = feed_weighted(build, read_weighted, burn_in)
+    return stream, stream._final_result(END_OF_DRAWS)
+
+
+def _all_chunks(names: list[str], request: Request) -> list[Chunk]:
+    request.reads_tables_whole = request.keeps_chunks = True
+    return list(_chunks(names, request))
+
+
+def _chunks(names: list[str], request: Request) -> Iterator[Chunk]:
+    for source in _sources(names):
+        for chunk in read_file(source, request):
+            yield replace(chunk, chain=source.chain_name(chunk.chain))
+
+
+def _measure_share(names: list[str], request: Request, share: Fraction) -> BurnInShare:
     """Find what that share of each chain is. Nothing is fed."""
     while True:
         with request.starting_over_if_needed(names):
-            chunks = (
-                replace(chunk, chain=source.chain_name(chunk.chain))
-                for source in _sources(names)
-                for chunk in read_file(source, request)
-            )
-            return BurnInShare(share, chunks)
+            return BurnInShare(share, _chunks(names, request))
 
 
 def _sources(names: list[str]) -> list[Source]:

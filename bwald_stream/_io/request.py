@@ -56,6 +56,7 @@ class Request:
         self.encoding = None if encoding is None else _text_encoding(encoding)
         self.group = group
         self.reads_tables_whole = False
+        self.keeps_chunks = False  # so that they must outlive their file
         self._first: tuple[str, Sequence[str]] | None = None
 
     @contextlib.contextmanager
@@ -72,9 +73,9 @@ class Request:
                 raise
             self.reads_tables_whole, self._first = True, None
 
-    def refuse_columns(self, source: Source, kind: str) -> None:
+    def refuse_columns(self, source: Source, kind: str, *, has_weights: bool = False) -> None:
         """Refuse the options that only a plain table can obey."""
-        if self.options.weight_column is not None:
+        if (self.options.weight_column or self.options.weighing) and not has_weights:
             raise source.error(f"--weights names a column, but {kind} has no weights")
         if self.options.chain is not None:
             raise source.error(f"--chain names a column, but {kind} has no chain column")

@@ -81,7 +81,7 @@ def infer_schema(
     if _JSON.match(rows[0].text):
         raise source.error(
             "this is not a chain file that can be read: JSON must be a finished file that holds "
-            "a list of chains, as posteriordb's does"
+            "a list of chains, as posteriordb's does. For bilby's, see docs/weights.md"
         )
     splits = [_SplitLines(rows, delimiter) for delimiter in DELIMITERS]
     best = max(splits, key=_SplitLines.merit)

@@ -31,6 +31,7 @@ class RunRecord:
     stop_reason: str | None
     watched: str
     problems: tuple[Problem, ...]
+    weighted: str = ""
     _awaited: str = ""  # the parameter that holds back `Converged`
     _hint: str = ""  # on the choice of a rule
     _fits: tuple[Floats, Floats] | None = None  # the thinned draws of two that were compared
@@ -113,6 +114,7 @@ class WaldRecord(RunRecord):
     clustered: bool = False
     tail_pvalue: float = math.nan
     tail_pvalue_range: tuple[float, float] = (math.nan, math.nan)
+    weighted: str = ""
     _sample: Floats | None = None  # the contrasts' thinned draws, a row for each
     _robust_cov: Floats | None = None
     _awaited: str = ""

@@ -91,6 +91,8 @@ class WaldResult(WaldRecord):
         What the checks behind ``problems`` covered.
     control_variates : str
         What they gained, or why they gained nothing. Empty if they are off.
+    weighted : str
+        By what the draws are weighted, and as what kind they were taken. Empty if they are not.
     """
 
     def adjusted_pvalues(self, method: Method = "holm") -> dict[str, float]:

@@ -78,6 +78,8 @@ class SummaryResult(RunRecord):
         As in a `WaldResult`.
     watched : str
         How many of a draw's parameters all this covers.
+    weighted : str
+        As in a `WaldResult`.
     """
 
     estimates: tuple[SummaryEstimate, ...]
@@ -95,6 +97,7 @@ class SummaryResult(RunRecord):
     stop_reason: str | None
     problems: tuple[Problem, ...]
     watched: str
+    weighted: str = ""
     _awaited: str = ""
     _hint: str = ""
 

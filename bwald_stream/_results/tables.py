@@ -68,6 +68,7 @@ def group_parts(results: Mapping[str, WaldRecord], adjustment: str) -> list[Rows
         (name, text if len(labels) == len(results) else f"[{'; '.join(labels)}] {text}")
         for name in (
             "draws",
+            "weighted",
             "ESS",
             "control variates",
             "stopped",
@@ -151,6 +152,7 @@ def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, s
     """Return the lines about the draws, the stop and the problems."""
     return [
         ("draws", phrases.draws(result)),
+        *[("weighted", result.weighted)] * bool(result.weighted),
         ("ESS", formats.number(result.ess, ",.0f")),
         *[("control variates", control_variates)] * bool(control_variates),
         ("stopped", result.stop_reason or "no"),

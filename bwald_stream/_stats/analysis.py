@@ -15,6 +15,7 @@ from .control_variates import Reference, correct
 from .nse import Error, Rows, adaptive_error, ess
 from .sandwich import Sandwich, robust_error, sandwich
 from .wald import Fit
+from .weighted import WeightedDraws
 
 
 class Analysis(NamedTuple):
@@ -31,6 +32,8 @@ class Analysis(NamedTuple):
         The chain's least effective sample size for a contrast's mean, and for a variance.
     control_variates : str
         What they gained, or why nothing, if they were tried.
+    weighted : WeightedDraws or None
+        Finished draws with their weights. Then ``moments`` are theirs, and not the window's.
     """
 
     binding: Binding
@@ -45,6 +48,7 @@ class Analysis(NamedTuple):
     variance_ess: float = math.nan
     sandwich: Sandwich | None = None
     control_variates: str = ""
+    weighted: WeightedDraws | None = None
 
     @property
     def df(self) -> int:

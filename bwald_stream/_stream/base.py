@@ -21,7 +21,7 @@ from bwald_stream._draws.containers import fed_chunks
 from bwald_stream._draws.floats import BadValueError
 from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
-from bwald_stream._draws.stats import are_usual, screened
+from bwald_stream._draws.stats import are_usual, screen_usual
 from bwald_stream._specification.likelihood import Choice, Likelihood
 from bwald_stream._stats.control_series import LogDensity
 
@@ -127,7 +127,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
         is_bare = type(given.values) is np.ndarray and given.values.dtype.names is None
         findings = Findings.of(known)
         if is_bare and not (is_first or known) and are_usual(given.stats):  # nothing to decide
-            screened(given.stats, given.layout, findings)
+            screen_usual(given.stats, given.layout)
             return self._take([given])
         names = None
         if first.names and (is_first or findings.roles or findings.weights):

@@ -108,6 +108,7 @@ def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
         "walkers": sum(chain.walkers for chain in state.chains.values() if chain.is_ensemble),
         "n_draws": run.analysis.n_draws if run else 0,
         "n_discarded": run.n_discarded if run else state.count_fed(),
+        "weighted": run.analysis.weighted.description if run and run.analysis.weighted else "",
         "done": state.passed and is_met(rule, run),
         "stop_reason": None,
         "draws_needed": math.nan,
@@ -201,6 +202,11 @@ def report_difference(states: Sequence[State], alpha: object, alternative: objec
         watched=" and ".join(dict.fromkeys(own["watched"] for own in each)),
         control_variates="not used: they cannot serve a comparison"
         * any(s.options.control_variates for s in states),
+        weighted="; ".join(
+            f"the {name} fit {own['weighted']}"
+            for name, own in zip(("first", "second"), each, strict=True)
+            if own["weighted"]
+        ),
         draws_needed=math.nan,
         done=is_done,
         stop_reason="each fit met its own rule" if is_done else None,

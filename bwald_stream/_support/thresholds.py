@@ -333,7 +333,7 @@ SPREAD_QUANTILE = 1.2816
 # they cannot change its error or its health.
 BUFFERS_IN_LONG_RUN, SMALL_MOVE = 256, 0.25
 
-## Draws that are refused: weights, dead points and tempered chains
+## Draws that are no chain: weights, dead points and tempered runs
 
 # How near to 1 a first column must sum, and its distinct values, to be taken for a nested
 # sampler's weights. A file keeps few digits, and a handful of values may sum to 1 by chance.
@@ -345,9 +345,36 @@ SMALL_RISE, FEWEST_RISES = 0.1, 50
 # from quarter to quarter of the run, and yet this share of them must exceed the one before by the
 # same factor. No counter, clock or schedule does both.
 SLOWING, UNEVEN_RISES = 1.5, 0.2
-# The temperature that Cobaya's columns must imply, and its interquartile range over its size.
-# Both allow for the digits that a file drops.
-LEAST_TEMPERATURE, TEMPERATURE_SPREAD = 1.01, 1e-3
+# The interquartile range of the temperature that Cobaya's columns imply, over its size, and its
+# least distance from 1. It allows for the digits that a file drops.
+TEMPERATURE_SPREAD = 1e-3
+
+## Weighted draws
+
+# The share of steps at which the log-likelihood rises, in a nested sampler's points. A chain has
+# a half, and the last live points or several modes may be out of order.
+MOSTLY_RISING = 0.75
+# The most by which a nested sampler's log weight changes in a typical step, beyond the
+# likelihood's own rise. It is one over the live points, of which nobody uses under ten.
+SHRINKAGE = 0.1
+# Without a likelihood, nested weights are known by one smooth hump: they begin under the first
+# share of their peak, and all their steps add up to under so many peaks. That is about the root of
+# twice the number of parameters, where a chain that has mixed has hundreds.
+NEGLIGIBLE_WEIGHT, HUMPS = 0.01, 30
+# The correlation between neighbouring draws below which smooth weights do not come from a chain.
+UNRELATED = 0.5
+# The quantile of the falls in log weight that then stands for one over the live points. No fall
+# can exceed that, except where their number changes.
+STEEPEST_FALL = 0.99
+# The share of the draws that their unweighted ESS must reach for their order not to matter.
+INDEPENDENT = 0.7
+# Kish's ESS as a share of the draws, below which it is the weights that make it too small.
+UNEVEN = 0.25
+# The Pareto shape of the largest weights above which no practical number of draws gives a reliable
+# error (Vehtari et al., arXiv:1507.02646).
+PARETO_SHAPE = 0.7
+# The share of the sum of squared weights that the largest must have for that tail to matter.
+TOP_WEIGHT = 0.01
 
 ## Draws that are refused: an ensemble's walkers, given as something else
 

@@ -223,7 +223,7 @@ def test_a_resample_matters_once_it_adds_a_tenth_to_the_error(rng, points, matte
 
 def test_a_repeated_chain_is_reported_before_its_points_are_counted(rng):
     chain = resample(rng, 400, 1_000)
-    assert codes(bw.wald_test([chain], "x = 0")) == ["resampled"]
+    assert codes(bw.wald_test([chain], "x = 0")) == ["too-few-draws", "resampled"]
     assert codes(bw.wald_test([chain, chain], "x = 0")) == ["duplicate-chains"]
 
 

@@ -38,10 +38,14 @@ WAYS = ["wald_test", "extend", "update", "update_ensemble"]
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("key", ["weights", "log_weight", "logw", "lw", "importanceWeight"])
-def test_weights_in_stats_are_refused_unless_equal(way, key):
+def test_weights_in_stats_are_used_or_refused_unless_equal(way, key):
     equal = np.full(len(A), 0.25)
     assert_used(feed(way, key, equal), A)
     equal[555] = 0.5
+    if way == "wald_test":
+        weights = np.exp(equal) if key.startswith("l") else equal
+        assert feed(way, key, equal).mean == pytest.approx(np.average(A, weights=weights))
+        return
     with pytest.raises(ValueError, match=f"{key}.*unequal weights"):
         feed(way, key, equal)
 
@@ -88,8 +92,12 @@ def test_weights_in_arviz_groups(tmp_path, in_file):
         ("posterior", "weights", SHARES),
         ("posterior", "logw", np.log(SHARES)),
     ]:
-        with pytest.raises(ValueError, match="weighted samples are not a chain"):
-            test(group, name, values)
+        if in_file:
+            with pytest.raises(ValueError, match="a stream cannot take weighted draws"):
+                test(group, name, values)
+        else:
+            weights = np.exp(values) if "log" in name else values
+            assert test(group, name, values).mean == pytest.approx(np.average(A, weights=weights))
         assert not test(group, name, np.full(len(A), values[0])).problems
     assert codes(test("posterior", "weight", B)) == ["maybe-weighted"]
     from_a_model = test("posterior", "log_weight", B, {"inference_library": "pymc"})

@@ -177,11 +177,7 @@ REFUSED = {
     "restart": (TABLE.drop(columns="chain"), "'draw' repeats or restarts.*no chain column"),
     "restart and a gap": (BARE.assign(draw=np.where(DRAW == 5, np.nan, DRAW)), "restarts"),
     "ragged long table": (LONG[:-1].rename(columns={"beta": "a", "sigma": "b"}), "repeats"),
-    "R's log weights": (BARE.assign(**{".log_weight": DRAWS[:, 0]}), "log weights"),
-    "dynesty": (BARE.assign(logwt=DRAWS[:, 0]), "log weights"),
-    "fractions": (BARE.assign(posterior_weight=FRACTIONS), "not a whole number of repeats"),
     "pathfinder": (BARE.assign(lp_approx__=DRAWS[:, 0]), "weighted samples"),
-    "multinest": (pd.DataFrame({"w": FRACTIONS}).join(BARE), "fractions that sum to 1"),
     "tempered": (
         BARE.assign(minuslogpost=(1 + FRACTIONS) / 2, minuslogprior=1, chi2=2 * FRACTIONS),
         "temperature 2",
@@ -195,6 +191,25 @@ REFUSED = {
 def test_refusals(test, table, cause):
     with pytest.raises(ValueError, match=cause):
         test(table)
+
+
+WEIGHTED = {
+    "R's log weights": (BARE.assign(**{".log_weight": DRAWS[:, 0]}), "log weights"),
+    "dynesty": (BARE.assign(logwt=DRAWS[:, 0]), "log weights"),
+    "fractions": (BARE.assign(posterior_weight=FRACTIONS), "not a whole number of repeats"),
+    "multinest": (pd.DataFrame({"w": FRACTIONS}).join(BARE), "fractions that sum to 1"),
+}
+
+
+@pytest.mark.parametrize(("table", "cause"), WEIGHTED.values(), ids=WEIGHTED)
+def test_weights_are_used_by_wald_test_and_refused_by_a_stream(request, test, table, cause):
+    (name,) = set(table) - set(BARE)
+    if request.node.callspec.params["test"] in FRAMES:
+        weights = np.exp(table[name]) if "log" in name else table[name]
+        assert test(table).mean == pytest.approx(np.average(DRAWS, axis=0, weights=weights))
+    else:
+        with pytest.raises(ValueError, match=cause):
+            test(table)
 
 
 @pytest.mark.parametrize("name", ["diverging", "divergent__"])
@@ -256,7 +271,7 @@ def test_a_counter_beside_arrays_of_walkers_makes_no_table():
 def test_extend_reads_tables_by_the_same_rules(convert):
     stream = bw.WaldStream("a = 0", names=["a", "b"])
     for name in ("R's log weights", "fractions", "pathfinder", "padded"):
-        table, cause = REFUSED[name]
+        table, cause = (REFUSED | WEIGHTED)[name]
         with pytest.raises(ValueError, match=cause):
             stream.extend(convert(table[LENGTH:]))
     with pytest.raises(ValueError, match="'Chain' puts these rows in 2 chains"):
@@ -295,8 +310,8 @@ def test_an_arrays_names_may_mark_chains_and_weights():
     assert_chains(bw.wald_test(TABLE.to_numpy(), NULL, names=list(TABLE)))
     for names, cause in ((["logwt", "a", "b"], "log weights"), (["w", "a", "b"], "sum to 1")):
         draws = np.column_stack([FRACTIONS, DRAWS])
-        with pytest.raises(ValueError, match=cause):
-            bw.wald_test(draws, NULL, names=names)
+        said = {"weights": "w"} if "w" in names else {}
+        assert repr(names[0]) in bw.wald_test(draws, NULL, names=names, **said).weighted
         with pytest.raises(ValueError, match=cause):
             bw.WaldStream(NULL, names=names).extend(draws)
         assert_used(bw.wald_test(draws, f"{names[0]} = 0", names=names), FRACTIONS)

@@ -97,7 +97,7 @@ def _read_variables(
             return request.chunks_of(source, array, stem=name)
     if len({len(array) for array in arrays.values()}) > 1:
         raise source.error(f"its arrays differ in length; --group chooses among {shapes}")
-    if request.options.chain or request.options.weight_column:
+    if request.options.chain or request.options.weight_column or request.options.weighing:
         return request.chunks_of(source, ArrayRows.of(arrays))
     return request.chunks_of(source, arrays)
 

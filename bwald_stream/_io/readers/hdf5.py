@@ -87,7 +87,7 @@ def _read_netcdf(
     source: Source, file: BinaryIO, request: Request, group: str | None, groups: Collection[str]
 ) -> Iterator[Chunk]:
     """Yield each chain of ``group``, which is None in netCDF 3. Only what is needed is loaded."""
-    request.refuse_columns(source, "a netCDF file")
+    request.refuse_columns(source, "a netCDF file", has_weights=True)
     xarray = require("xarray", "files")
     if group is not None:
         require("h5netcdf", "files")
@@ -97,7 +97,9 @@ def _read_netcdf(
             options = {"engine": "scipy"} if name is None else {"engine": "h5netcdf", "group": name}
             file.seek(0)
             with source.reporting_damage():
-                return opened.enter_context(xarray.open_dataset(file, cache=False, **options))
+                found = opened.enter_context(xarray.open_dataset(file, cache=False, **options))
+                is_read = name == group or request.options.named(list(map(str, found.data_vars)))
+                return found.load() if is_read and request.keeps_chunks else found
 
         def beside(name: str) -> Any:
             return open_group(name) if group == "posterior" and name in groups else None

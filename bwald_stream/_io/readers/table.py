@@ -18,11 +18,14 @@ from bwald_stream._draws.columns import Findings, ReadOptions
 from bwald_stream._draws.pivot import looks_long
 from bwald_stream._draws.screens import tempered_complaint
 from bwald_stream._draws.tables import DisorderError, Round, Table, whole_table
+from bwald_stream._draws.weights import temperature
 from bwald_stream._io.cells import Cells, TextRows
 from bwald_stream._io.lines import Block, Blocks, joined, leave_out, read_rows, uncompressed_name
 from bwald_stream._io.request import Request, RereadError
 from bwald_stream._io.schema import WHITESPACE, Schema
 from bwald_stream._io.source import Source
+from bwald_stream._support import thresholds
+from bwald_stream._support.jit import Floats
 
 from .stan import END_OF_WARM_UP
 
@@ -40,7 +43,6 @@ def read_table(
     source: Source, schema: Schema, blocks: Blocks, request: Request, hints: list[str], seen: int
 ) -> Iterator[Round | None]:
     """Yield a table's chunks. The first ``seen`` blocks can be had without waiting."""
-    _refuse_tempered_run(source)
     cells = Cells(source, schema, schema.names or _name_columns(source, schema, request))
     held = list(_checked(cells, itertools.islice(blocks, seen), has_rows=False))
     rest = _checked(cells, blocks, has_rows=bool(held))
@@ -49,6 +51,8 @@ def read_table(
     first = cells.of(joined(list(filter(None, held))))
     if not len(first):
         raise source.error("there are no draws")
+    if temperature(first) == 1:  # else the table's own columns tell of it
+        _refuse_tempered_run(source)
     started = None if is_whole else _start(source, first, request)
     if not (started or is_whole):
         if not _gather(held, rest, _MOST_BYTES_AT_ONCE):
@@ -150,7 +154,10 @@ def _check_columns(
 ) -> None:
     columns, schema, hints = table.columns, cells.schema, list(hints)
     if schema.names is None:
-        if not columns.weight and cells.names[0] in columns.parameters:
+        if (
+            not (columns.weight or request.options.weighing)
+            and cells.names[0] in columns.parameters
+        ):
             _check_first_column(source, schema, cells.names[0], request)
         hints.append("The file has no header; --names can name its columns.")
     elif schema.last_header_line > 1:
@@ -175,7 +182,9 @@ def _refuse_tempered_run(source: Source) -> None:
         sampler = _SAMPLER.search(path.read_text("utf-8", "replace") + "\n")
         setting = sampler and _TEMPERATURE.search(sampler[0])
         if setting and float(setting[1]) != 1:
-            raise source.error(tempered_complaint(path.name, setting[1]))
+            raise source.error(
+                tempered_complaint(path.name, setting[1], "sample with temperature: 1")
+            )
 
 
 def _getdist_names(source: Source, width: int, request: Request) -> list[str] | None:
@@ -196,11 +205,16 @@ def _check_first_column(source: Source, schema: Schema, name: str, request: Requ
     if not is_getdist_shape or schema.has_row_names or request.options.weights != "auto":
         return
     try:
-        values = np.array([cells[0] for cells in schema.sample], dtype=np.float64)
+        values, second = np.array([cells[:2] for cells in schema.sample], dtype=np.float64).T
     except ValueError:  # words or decimal commas, which GetDist does not write
         return
     if not np.isfinite(values).all() or (values < 0).any():
         return
+    if _are_dead_points(values, second):
+        raise source.error(
+            "it begins with a nested sampler's weights and -2 log L; "
+            + request.options.refusing(name)
+        )
     remedy = f"pass --weights {shlex.quote(name)} if it does, or --weights none if not"
     if not (values % 1).any():
         if (np.diff(values) <= 0).any():  # else it counts iterations
@@ -209,6 +223,18 @@ def _check_first_column(source: Source, schema: Schema, name: str, request: Requ
             )
     elif request.options.names is None:
         source.note(f"the first column was not read as weights, but may hold them; {remedy}")
+
+
+def _are_dead_points(weights: Floats, deviances: Floats) -> bool:
+    """Tell whether the likelihood climbs from row to row, and the weight with it."""
+    if len(weights) < thresholds.FEWEST_SHARES or not weights.all():
+        return False
+    rises = -np.diff(deviances) / 2
+    gaps = np.abs(np.diff(np.log(weights)) - rises)
+    return bool(
+        np.mean(rises > 0) > thresholds.MOSTLY_RISING
+        and np.median(gaps) < min(thresholds.SHRINKAGE, rises.sum() / 4)
+    )
 
 
 def _beside(source: Source, ending: str) -> Path | None:
