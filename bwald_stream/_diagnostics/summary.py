@@ -131,15 +131,16 @@ def too_few(found: Convergence, needed: float) -> Problem | None:
 
 
 def heavy_tails(run: Diagnosis, sample: Sample) -> Problem | None:
-    """Find quantities whose mean and sd may not exist, though their ranks have settled."""
+    """Find quantities whose ranks have settled, but whose variance has not and may not exist."""
     if run.convergence is None or run.marginals is None:
         return None
     low, high = of_all(sample).quantiles[2:]
-    marginals, sd = run.marginals, run.marginals.sd
+    window, squares = run.marginals.window, run.marginals.square_sums()
+    noise = long_run_variance(squares, window.bounds)[0] / (2 * window.counts.sum() ** 2)
     is_settled = np.minimum(run.convergence.ess_bulk, len(sample)) >= thresholds.ESS_FOR_VARIANCE
-    is_judged = is_settled & (high > low)
-    is_wide = NORMAL_QUARTILES * sd > thresholds.WIDE_TAILS * (high - low)
-    is_wild = has_wild_block(marginals.square_sums() + marginals.window.counts, marginals.window)
+    is_judged = is_settled & (noise * thresholds.ESS_FOR_VARIANCE > 1) & (high > low)
+    is_wide = NORMAL_QUARTILES * run.marginals.sd > thresholds.WIDE_TAILS * (high - low)
+    is_wild = has_wild_block(squares + window.counts, window)
     heavy = [
         row
         for row in np.flatnonzero(is_judged & (is_wide | is_wild)).tolist()

@@ -99,6 +99,10 @@ def test_a_brief_start_from_far_out_is_cut_from_heavy_tails(rng):
     assert bw.summary(draws, burn_in="auto").burn_in >= 5
 
 
+def test_a_long_tail_gives_no_advice_once_the_sd_is_known(rng):
+    assert bw.summary(rng.chisquare(1, (8_000, 5))).problems == ()
+
+
 def test_a_variance_that_holds_back_a_test_gives_advice():
     draws = [traps.student(3)(rng, 1, 0)(500)[:, 0] for rng in generators(12)]
     flagged = [own for own in draws if "heavy-tails" in codes(bw.wald_test(own, "x = -2"))]
