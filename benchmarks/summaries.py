@@ -328,18 +328,20 @@ def cost(runs: int) -> Iterator[Row]:
         mcmc = infer.MCMC(infer.NUTS(model), num_warmup=500, num_samples=1, progress_bar=False)
         return bw.run_numpyro(mcmc, jax.random.PRNGKey(seed), stream, max_draws=20_000)
 
-    for name, run, count in [
-        ("emcee: a logit of 5 parameters, 32 walkers", with_emcee, 5),
-        ("NumPyro: a logit with 1,000 random intercepts", with_numpyro, 2),
+    for name, run, target, count in [
+        ("emcee: a logit of 5 parameters, 32 walkers", with_emcee, 400, 5),
+        ("the same", with_emcee, 1_000, 5),
+        ("NumPyro: a logit with 1,000 random intercepts", with_numpyro, 400, 2),
     ]:
         shares, lengths = [], []
         for seed in range(count + 1):
-            stream, started = Timed(stop=bw.Converged(), burn_in="auto"), time.process_time()
+            stream, started = Timed(stop=bw.Converged(target), burn_in="auto"), time.process_time()
             run(stream, seed)
             shares.append(stream.spent / (time.process_time() - started - stream.spent))
             lengths.append(stream.result().n_draws)
         yield {
             "sampler": name,
+            "target": f"{target:,}",
             "draws": f"{np.median(lengths[1:]):,.0f}",
             "cost": f"{np.median(shares[1:]):.1%}",
         }
