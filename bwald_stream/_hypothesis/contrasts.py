@@ -333,7 +333,7 @@ def _out_of_range(out: Floats, labels: Sequence[str]) -> BadValueError:
         return BadValueError(int(row), f"{labels[column]!r} is {_spell(value)}")
     return BadValueError(
         int(row),
-        f"{labels[column]!r} is {value:.3g} from its null value, too large to square and sum "
+        f"{labels[column]!r} reaches {value:.3g}, which is too large to square and sum "
         f"in float64 (the limit is {LARGEST:g}); rescale it",
     )
 
