@@ -86,9 +86,9 @@ KINDS = {
     "a reweighted chain": chain,
     "four reweighted chains": lambda rng: chain(rng, 10_000, 4),
     "nested sampling, 3 parameters": nested,
-    "nested sampling, 10 parameters": lambda rng: nested(rng, size=10),
-    "the same two, weights alone: 3": weights_alone,
-    "the same two, weights alone: 10": lambda rng: weights_alone(rng, size=10),
+    "nested sampling, 10 parameters, weights alone": lambda rng: weights_alone(
+        rng, live=150, size=10
+    ),
     "a resample to equal weights": resample,
 }
 REAL = {
@@ -156,8 +156,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     studies = {
         "coverage": lambda: coverage(KINDS, arguments.runs),
-        "dynesty": lambda: coverage(REAL, arguments.runs),
-        "uneven": lambda: uneven(arguments.runs),
+        "dynesty": lambda: coverage(REAL, arguments.runs * 3 // 10),
+        "uneven": lambda: uneven(arguments.runs // 5),
         "speed": speed,
     }
     for part in arguments.parts:

@@ -52,7 +52,10 @@ def tail_of(run: Diagnosis, sample: Sample) -> Tail:
     if len(sample) < thresholds.FEWEST_SAMPLED:
         return Tail()
     normal = wald_pvalue(analysis.moments.wald, analysis.df)
-    return sample.once(_contours).tail(run.sides, normal)
+    contours = sample.once(_contours)
+    if analysis.weighted:  # a resample's order says nothing of its worth
+        contours = contours._replace(effective=effective_draws(analysis, sample))
+    return contours.tail(run.sides, normal)
 
 
 def not_normal(run: Diagnosis, sample: Sample) -> Problem | None:

@@ -30,7 +30,8 @@ from .shape import heavy_tails, not_normal
 
 _RESAMPLED, _NUMBERS_RESAMPLED = (1024, 8192), 1 << 22
 _SCORES = np.linspace(-3, 3, 13)  # between these, a normal score is interpolated
-_JUDGED_AGAIN = ("too-few-draws", "heavy-tails", "not-normal", "resampled")
+_JUDGED_AGAIN = ("heavy-tails", "not-normal", "resampled")
+_OF_A_CHAIN = ("too-few-draws", "drift", "others-unsettled")
 _OF_ANY_DRAWS = ("singular", "out-of-range", "left-out")
 
 
@@ -67,7 +68,7 @@ def weighted(run: Diagnosis, draws: WeightedDraws, source: str) -> tuple[Diagnos
     draws.description = f"by {source}, as {'nested samples' if draws.is_nested else kind}"
     if draws.is_nested and not math.isnan(old.wald):
         problems = tuple(p for p in problems if p.code in _OF_ANY_DRAWS)
-    stale = _JUDGED_AGAIN + ("drift", "others-unsettled") * is_independent
+    stale = _JUDGED_AGAIN + _OF_A_CHAIN * is_independent
     run = run._replace(problems=tuple(p for p in problems if p.code not in stale), growth=math.nan)
     run = run.plus(uneven_weights(draws))
     if binding.summarised:
@@ -115,7 +116,7 @@ def _of_test(run: Diagnosis, draws: WeightedDraws, sample: Resample) -> Diagnosi
         analysis.ess / max(thresholds.ESS_FOR_MEAN, least),
         analysis.variance_ess / max(thresholds.ESS_FOR_VARIANCE, least),
     )
-    if share < 1:
+    if share < 1 and not run.has("too-few-draws"):
         lack = f"the weighted draws have {int(100 * share)}% of the ESS that the NSE needs"
         remedy = "use more live points" if draws.is_nested else "get more"
         run = run.plus(Problem("too-few-draws", f"{lack}; {remedy}"))
@@ -149,7 +150,8 @@ def _of_summary(run: Diagnosis, draws: WeightedDraws, sample: Resample) -> Diagn
         marginals=_Marginals(run.analysis.window, mean, variance, inverse_sd, errors)
     )
     if (found := run.convergence) is None:
-        return run.plus(Problem("too-few-draws", "there are too few draws to judge; get more"))
+        complaint = "there are too few draws to judge; get more"
+        return run.plus(Problem("too-few-draws", complaint) if run.is_sound else None)
     sizes = np.full((3, len(mean)), np.nan)
     knots = quantiles(np.sort(sample.values), [*TAILS, *special.ndtr(_SCORES)])
     for row in np.flatnonzero(inverse_sd).tolist():

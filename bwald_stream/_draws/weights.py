@@ -7,6 +7,7 @@ takes them out again, so no stream ever sees them.
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
-from .columns import Columns, Weighing
+from .columns import Columns, Role, Weighing, role_of
 from .floats import as_floats
 from .rows import ArrayRows, Rows
 
@@ -24,6 +25,7 @@ from .rows import ArrayRows, Rows
 KEYS = WEIGHTS, LOG_FACTOR, LOG_LIKELIHOOD = "<weights>", "<log factor>", "<log-likelihood>"
 
 _COBAYA_TERMS = ("minuslogpost", "minuslogprior", "chi2")
+_OLD_WEIGHT = re.compile(r"old[-_. ]?(?:log[-_. ]?)?weight", re.IGNORECASE)
 _LIKELIHOOD = re.compile(r"_?(?:log|ln)[-_. ]?(?:l|lik|like|likelihood)_*|like", re.IGNORECASE)
 
 
@@ -38,7 +40,7 @@ def first_bad(values: Floats, *, is_log: bool) -> tuple[int, str] | None:
         return None
     place = int(np.argmin((values >= lowest) & (values < np.inf)))
     value = float(values.flat[place])
-    fault = "missing, or NaN" if np.isnan(value) else "infinite" if value > 0 else "negative"
+    fault = "NaN, or no number" if np.isnan(value) else "infinite" if value > 0 else "negative"
     return place, f"the {'log ' * is_log}weight is {fault}" + f" ({value:.12g})" * (value < 0)
 
 
@@ -64,9 +66,9 @@ def table_weights(
             f"{weighing.label}; keep only the one that is meant, or their product"
         )
     # CosmoSIS's importance sampler leaves it to the reader to multiply by the earlier weights.
-    for name in {"old_weight", "old_log_weight"}.intersection(rows.names):
-        if weighing.name == "log_weight":
-            old = column(name, is_log=(is_log := "log" in name))
+    for name in filter(_OLD_WEIGHT.fullmatch, columns.names):
+        if role_of(weighing.name) is Role.LOG_WEIGHT and name not in columns.named:
+            old = column(name, is_log=(is_log := "log" in name.lower()))
             with np.errstate(divide="ignore"):
                 found[LOG_FACTOR] = found.get(LOG_FACTOR, 0) + (old if is_log else np.log(old))
     if weighing.name == "weight" and (heat := temperature(rows)) != 1:
@@ -85,7 +87,15 @@ def temperature(rows: Rows) -> float:
         return 1.0
     posterior, prior, chi2 = rows.matrix(_COBAYA_TERMS)
     with np.errstate(all="ignore"):
-        low, middle, high = np.percentile((prior + chi2 / 2) / posterior, [25, 50, 75])
+        ratios = (prior + chi2 / 2) / posterior
+    if not len(ratios := ratios[np.isfinite(ratios)]):
+        warnings.warn(
+            "minuslogpost, minuslogprior and chi2 are not all numbers, so the chain's temperature "
+            "could not be checked, and was taken to be 1",
+            stacklevel=2,
+        )
+        return 1.0
+    low, middle, high = np.percentile(ratios, [25, 50, 75])
     spread = thresholds.TEMPERATURE_SPREAD
     return float(middle) if high - low < spread * low and abs(middle - 1) > spread else 1.0
 

@@ -254,8 +254,8 @@ def _paired(first: Floats, second: Floats) -> Floats:
     count = max(first.shape[1], second.shape[1]) * bool(first.size and second.size)
     places = np.random.default_rng(0).permutation(count)
     return (
-        first[:, np.arange(count) % max(first.shape[1], 1)]
-        - second[:, places % max(second.shape[1], 1)]
+        first[:, np.arange(count) * first.shape[1] // max(count, 1)]
+        - second[:, places * second.shape[1] // max(count, 1)]
     )
 
 

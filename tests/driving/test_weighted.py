@@ -210,6 +210,8 @@ def test_a_reweighted_chain_is_still_checked():
     assert result.weighted.endswith("Markov chain")
     apart = bw.wald_test([X, X[::-1] + 1], "x[0] = 0", weights=[W, W[::-1]])
     assert "chains-disagree" in codes(apart)
+    short, options = chain(np.random.default_rng(3), steps=200, chains=30)
+    assert "for 30 chains" in repr(bw.wald_test(short, "x[0] = 0", weights=np.ones((30, 200))))
 
 
 def test_the_shape_that_is_judged_is_the_weighted_one():
@@ -236,6 +238,8 @@ def test_nested_samples_do_not_drift_and_have_random_weights():
     alone = bw.wald_test(x, "x[0] = 0", log_weights=options["log_weights"])
     assert alone.nse == pytest.approx(result.nse, rel=0.02)
     assert not bw.summary(x, **options).problems
+    low, high = bw.wald_test(x, "x[0] = x[1] = x[2] = 0", **options).tail_pvalue_range
+    assert high / 3 < low < stats.chi2.sf(MEAN @ MEAN, 3) < high
     for burn_in in (10, "auto"):
         with pytest.raises(ValueError, match="burn_in must be left out"):
             bw.wald_test(x, "x[0] = 0", burn_in=burn_in, **options)

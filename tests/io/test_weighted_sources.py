@@ -84,7 +84,7 @@ def test_nested_points_may_be_partly_out_of_order(tmp_path, capsys):
 
 def test_cosmosis_importance_weights_multiply_the_old_ones(tmp_path, capsys):
     old = np.random.default_rng(3).uniform(size=len(X))
-    for name, column in ("old_weight", old), ("old_log_weight", np.log(old)):
+    for name, column in ("old_weight", old), ("Old.Weight", old), ("old_log_weight", np.log(old)):
         path = save(tmp_path / "run.txt", [X, column, LOG_W], f"a b c {name} log_weight")
         assert_moments(command(capsys, path), X, old * np.exp(LOG_W))
 
@@ -100,7 +100,10 @@ def test_a_tempered_cobaya_chain_is_cooled(tmp_path, capsys, has_settings):
         write(tmp_path / "run.updated.yaml", "sampler:\n  mcmc:\n    temperature: 2\n")
     assert_moments(command(capsys, path), x, counts * np.exp(-chi2 / 4))
     frame = pd.DataFrame(np.loadtxt(path), columns=path.read_text().split()[1:8])
+    frame.loc[5, "chi2"] = np.nan
     assert_moments(bw.wald_test(frame, NULL), x, counts * np.exp(-chi2 / 4))
+    with pytest.warns(UserWarning, match="temperature could not be checked"):
+        bw.wald_test(frame.assign(chi2="n/a"), NULL, weights="weight")
 
 
 def test_the_command_s_flags_and_actions(tmp_path, capsys):
