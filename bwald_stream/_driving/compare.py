@@ -12,7 +12,8 @@ from bwald_stream._hypothesis.hypothesis import Hypothesis
 from bwald_stream._hypothesis.quantities import Quantities
 from bwald_stream._results.result import WaldResult
 from bwald_stream._stream.base import BaseStream
-from bwald_stream._stream.single import Stream, compared
+from bwald_stream._stream.difference import compared
+from bwald_stream._stream.single import Stream
 from bwald_stream._stream.stream import WaldStream
 
 from .finished import END_OF_DRAWS, FinishedLayout, fed_stream

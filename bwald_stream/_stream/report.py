@@ -1,11 +1,9 @@
-"""Turn a state into a result, or two states into that of their difference."""
+"""Turn a state into a result."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,29 +12,22 @@ from scipy import special
 from bwald_stream._accumulators.transitions import Divergences
 from bwald_stream._diagnostics import summary
 from bwald_stream._diagnostics.problems import Diagnosis, Problem, by_urgency
-from bwald_stream._diagnostics.review import errors_of
-from bwald_stream._diagnostics.sample import Sample, effective_draws
+from bwald_stream._diagnostics.sample import Sample
 from bwald_stream._diagnostics.shape import (
     confirms,
     is_mended_by_tail,
-    shape_without_null,
-    tail_advice,
     tail_of,
 )
 from bwald_stream._diagnostics.untested import coverage
-from bwald_stream._hypothesis.algebra import abridge
 from bwald_stream._results.phrases import OTHER_RULES
 from bwald_stream._results.result import Estimate, WaldResult
 from bwald_stream._results.summary import SummaryEstimate, SummaryResult
-from bwald_stream._specification.binding import Binding
-from bwald_stream._specification.options import Options
 from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.pvalues import ERRORS_IN_RANGE, wald_pvalue
 from bwald_stream._stats.quantiles import quantiles
-from bwald_stream._stats.tails import Contours, Sides, Tail
-from bwald_stream._stats.two_fits import difference
+from bwald_stream._stats.tails import Sides, Tail
 from bwald_stream._support import thresholds
-from bwald_stream._support.jit import Floats, Integers
+from bwald_stream._support.jit import Floats
 
 from .cache import Depth, Reading, can_wait
 from .state import State
@@ -51,7 +42,7 @@ def report(state: State) -> WaldResult:
     run, df = reading.run if reading else None, len(binding.labels) if binding else 0
     outcome = run.analysis.control_variates if run else ""
     obstacle = (binding and binding.controls.obstacle) or "the chain must settle first"
-    fields: dict[str, Any] = _of_run(state, run) | {
+    fields: dict[str, Any] = of_run(state, run) | {
         "hypothesis": state.description,
         "df": df,
         "critical_value": df + binding.critical_wald if binding else math.nan,
@@ -63,9 +54,9 @@ def report(state: State) -> WaldResult:
     }
     if reading is None:
         return WaldResult(
-            **fields, **_findings(None, None, state.input_advice), **_of_no_draws(state, df)
+            **fields, **findings(None, None, state.input_advice), **_of_no_draws(state, df)
         )
-    fields |= _verdict(reading.run.analysis)
+    fields |= verdict(reading.run.analysis)
     rest = functools.partial(_details, reading, state.rule, state.input_advice)
     if can_wait(state.chains, reading.run.analysis.binding):
         return WaldResult._deferring(fields, rest)
@@ -86,17 +77,17 @@ def summarise(state: State) -> SummaryResult:
             needed = min(thresholds.ESS_FOR_MEAN, math.inf if aim is None else aim.ess)
             if not run.has("too-few-draws") and (lack := summary.too_few(found, needed)):
                 run = run._replace(problems=by_urgency([*run.problems, lack]))
-        table[3:5, ~_is_shown(state.options.alpha, table[6], sample)] = np.nan
+        table[3:5, ~has_interval(state.options.alpha, table[6], sample)] = np.nan
     return SummaryResult(
         estimates=tuple(map(SummaryEstimate, labels, *table.tolist())),
         ess=found.least_ess if found else math.nan,
         rhat=found.greatest_rhat if found else math.nan,
-        **_of_run(state, run),
-        **_findings(run, state.cache.sample(run.analysis) if run else None, state.input_advice),
+        **of_run(state, run),
+        **findings(run, state.cache.sample(run.analysis) if run else None, state.input_advice),
     )
 
 
-def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
+def of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
     """Return what any result says. It is done if the rule held at the last check and still does."""
     rule, cut = state.rule, run.analysis.window.cut if run else 0
     offsets = (state.offsets.get(n, 0) + state.options.fixed_burn_in + cut for n in state.chains)
@@ -122,7 +113,7 @@ def _of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
     )
 
 
-def _findings(
+def findings(
     run: Diagnosis | None, sample: Sample | None, of_input: tuple[Problem, ...]
 ) -> dict[str, Any]:
     """Return what the checks have found, and what they covered."""
@@ -136,130 +127,19 @@ def _details(
 ) -> dict[str, Any]:
     run, sample = reading.advised(), reading.sample
     analysis, binding = run.analysis, run.analysis.binding
-    ends = sample.once(_intervals, bool(_is_shown(binding.options.alpha, analysis.ess, sample)))
+    ends = sample.once(_intervals, bool(has_interval(binding.options.alpha, analysis.ess, sample)))
     tail = tail_of(run, sample)
     shows_tail = run.has("not-normal", "heavy-tails") and is_mended_by_tail(run, sample)
     return {
-        **_findings(run, sample, of_input),
-        **_estimates(analysis, binding.contrasts.values, ends, run.sides, tail),
+        **findings(run, sample, of_input),
+        **estimates(analysis, binding.contrasts.values, ends, run.sides, tail),
         "_sample": sample.contrasts,
         "_tail_confirms": confirms(analysis, tail) if shows_tail else None,
         "_hint": OTHER_RULES * (rule is not None and run.is_sound and rule._is_wasteful(run)),
     }
 
 
-def report_difference(states: Sequence[State], alpha: object, alternative: object) -> WaldResult:
-    """Test that two streams' posteriors agree. Neither may be fed meanwhile."""
-    runs, order = _comparable(states)
-    binding = runs[0].analysis.binding
-    given = dataclasses.asdict(binding.options) | {"alternative": alternative}
-    options = Options.checked(**given | ({} if alpha is None else {"alpha": alpha}))
-    binding = Binding.checked(binding.contrasts, options, None)
-    analysis = difference([run.analysis for run in runs], order, errors_of)._replace(
-        binding=binding
-    )
-
-    samples = [state.cache.sample(run.analysis) for state, run in zip(states, runs, strict=True)]
-    fits = [sample.contrasts + sample.binding.contrasts.values[:, np.newaxis] for sample in samples]
-    fits[1] = fits[1][order]
-    effective = min(map(effective_draws, (run.analysis for run in runs), samples))
-    gaps, ends = _paired(*fits), np.full((len(order), 2), np.nan)
-    sides, tail = None, Tail()
-    if gaps.shape[1] >= thresholds.FEWEST_SAMPLED:
-        sides = Sides.of_draws(gaps, effective)
-        if _is_shown(options.alpha, analysis.ess, min(samples, key=len)):
-            ends = quantiles(np.sort(gaps), [options.alpha / 2, 1 - options.alpha / 2])
-    if sides and not math.isnan(analysis.wald):
-        tail = sides.tail(options.side)
-        if analysis.df > 1:
-            contours = Contours.of(gaps, np.array([0, gaps.shape[1]]))._replace(effective=effective)
-            tail = contours.tail(sides, wald_pvalue(analysis.wald, analysis.df))
-    advice = tail_advice(analysis, tail) if effective >= thresholds.ESS_FOR_VARIANCE else None
-
-    each = [
-        _of_run(state, run) | _findings(run, sample, state.input_advice)
-        for state, run, sample in zip(states, runs, samples, strict=True)
-    ]
-    # A fit's shape was judged against a null of its own, which is not this one.
-    for own, run, sample in zip(each, runs, samples, strict=True):
-        kept = (problem for problem in own["problems"] if problem.code != "not-normal")
-        own["problems"] = (*kept, *filter(None, [shape_without_null(run, sample)]))
-    problems = [
-        dataclasses.replace(problem, message=f"in the {name} fit, {problem.message}")
-        for name, own in zip(("first", "second"), each, strict=True)
-        for problem in own["problems"]
-    ]
-    is_done = all(own["done"] for own in each)
-    return WaldResult(
-        hypothesis=f"first = second, for {abridge(list(binding.labels), ', ')}",
-        df=analysis.df,
-        critical_value=analysis.df + binding.critical_wald,
-        alpha=options.alpha,
-        alternative=options.alternative,
-        labels=binding.labels,
-        problems=by_urgency([*problems, *filter(None, [advice])]),
-        burn_in=max(own["burn_in"] for own in each),
-        watched=" and ".join(dict.fromkeys(own["watched"] for own in each)),
-        control_variates="not used: they cannot serve a comparison"
-        * any(s.options.control_variates for s in states),
-        weighted="; ".join(
-            f"the {name} fit {own['weighted']}"
-            for name, own in zip(("first", "second"), each, strict=True)
-            if own["weighted"]
-        ),
-        draws_needed=math.nan,
-        done=is_done,
-        stop_reason="each fit met its own rule" if is_done else None,
-        **{
-            key: each[0][key] + each[1][key]
-            for key in ("n_draws", "n_discarded", "chains", "walkers")
-        },
-        **_verdict(analysis),
-        **_estimates(analysis, np.zeros(analysis.df), ends, sides, tail),
-        _sample=gaps,
-        _fits=(fits[0], fits[1]),
-        _tail_confirms=confirms(analysis, tail) if advice else None,
-    )
-
-
-def _comparable(states: Sequence[State]) -> tuple[list[Diagnosis], Integers]:
-    """Diagnose both, and find the second's row for each of the first's quantities."""
-    runs = []
-    for name, state in zip(("first", "second"), states, strict=True):
-        if (run := state.diagnose(Depth.EVERYTHING)) is None:
-            raise ValueError(f"the {name} fit has no draws after its burn-in")
-        if state.options.robust:
-            raise ValueError(
-                f"the {name} fit is a robust test, and compare uses the posteriors' own covariances"
-            )
-        if state.is_summary and state.binding and len(state.binding.labels) > 1:
-            raise ValueError(
-                f"the {name} fit is a summary of several quantities, which keeps no covariances; "
-                "feed a WaldStream of them, such as 'a = b = 0', or compare the finished draws"
-            )
-        runs.append(run)
-    first, second = (run.analysis.binding.contrasts for run in runs)
-    if (order := first.rows_in(second)) is None:
-        ours, theirs = (abridge(list(each.labels), ", ") for each in (first, second))
-        raise ValueError(
-            f"the first fit has {ours}, and the second "
-            f"{'others of that name' if ours == theirs else theirs}; "
-            "compare needs the same quantities of both"
-        )
-    return runs, np.array(order)
-
-
-def _paired(first: Floats, second: Floats) -> Floats:
-    """Subtract at random, since runs from one seed would move together if they kept their order."""
-    count = max(first.shape[1], second.shape[1]) * bool(first.size and second.size)
-    places = np.random.default_rng(0).permutation(count)
-    return (
-        first[:, np.arange(count) * first.shape[1] // max(count, 1)]
-        - second[:, places * second.shape[1] // max(count, 1)]
-    )
-
-
-def _verdict(analysis: Analysis) -> dict[str, Any]:
+def verdict(analysis: Analysis) -> dict[str, Any]:
     df, side, wald = analysis.df, analysis.binding.options.side, analysis.sign * analysis.wald
     reach = ERRORS_IN_RANGE * analysis.error.nse
     analysis.mean.flags.writeable = analysis.cov.flags.writeable = False
@@ -276,7 +156,7 @@ def _verdict(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _estimates(
+def estimates(
     analysis: Analysis, nulls: Floats, ends: Floats, sides: Sides | None, tail: Tail
 ) -> dict[str, Any]:
     """Describe the posterior. ``ends`` has each contrast's interval."""
@@ -318,7 +198,7 @@ def _of_no_draws(state: State, df: int) -> dict[str, Any]:
     }
 
 
-def _is_shown(alpha: float, ess: Any, sample: Sample) -> Any:
+def has_interval(alpha: float, ess: Any, sample: Sample) -> Any:
     """Tell whether a draw is expected beyond an interval. A low ESS is provisional in any case."""
     effective = np.floor(np.minimum(len(sample), np.fmax(thresholds.ESS_FOR_MEAN, ess)))
     return alpha / 2 * (effective + 1) >= 1

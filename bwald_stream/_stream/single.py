@@ -22,7 +22,6 @@ from .cache import Depth
 from .checkpoint import Header, migrated, pack, unpack
 from .fast_path import stage_draw, stage_walkers
 from .ingest import feed
-from .report import report_difference
 from .state import State
 from .stop_rules import StopRule, as_rule, is_met
 
@@ -214,14 +213,3 @@ class Stream(BaseStream[Result]):
         result, unmet = self.result(), "" if self.stop is None else "; the stop rule was not met"
         # A copy has every field, and so keeps no tables alive.
         return dataclasses.replace(result, stop_reason=result.stop_reason or reason + unmet)
-
-
-def compared(
-    first: Stream[Any], second: Stream[Any], alpha: object, alternative: object
-) -> WaldResult:
-    """Test that two streams' posteriors agree, on copies, so that neither waits for the other."""
-    states = []
-    for stream in (first, second):
-        with stream._lock:
-            states.append(stream._state.snapshot())
-    return report_difference(states, alpha, alternative)
