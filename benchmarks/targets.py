@@ -12,19 +12,26 @@ from real_samplers import banana_density, normal_density, weighted_moments
 
 
 class Target(NamedTuple):
-    """The first ``len(mean)`` of ``size`` coordinates are tested. Chains start near ``start``."""
+    """A posterior, and the true moments of what ``labels`` name. Chains start near ``start``.
+
+    ``sweep(rng, x)`` is its Gibbs sampler, if it has one.
+    """
 
     log_density: Callable
-    gradient: Callable
+    gradient: Callable | None
     start: np.ndarray
     mean: np.ndarray
     cov: np.ndarray
     scale: np.ndarray | None = None  # a root of the whole covariance, roughly
     walkers: int = 32
+    labels: tuple[str, ...] = ("x[0]", "x[1]")
+    sweep: Callable | None = None
 
-    def null(self, wald: float) -> np.ndarray:
-        """Return the null values at which the true W is ``wald``."""
-        return self.mean - np.linalg.cholesky(self.cov).sum(axis=1) * (wald / len(self.mean)) ** 0.5
+    def null(self, wald: float) -> str:
+        """Return the hypothesis whose true W is ``wald``."""
+        gaps = np.linalg.cholesky(self.cov).sum(axis=1) * (wald / len(self.mean)) ** 0.5
+        values = (self.mean - gaps).tolist()
+        return ", ".join(f"{a} = {b!r}" for a, b in zip(self.labels, values, strict=True))
 
 
 @cache

@@ -52,7 +52,8 @@ def _keywords(function: Callable[..., object]) -> list[str]:
 # Each keyword of a test, and of the readers, has a flag of the same name.
 SETTINGS, READING = _keywords(WaldStream), _keywords(feed_files)
 SUMMARY_SETTINGS = _keywords(SummaryStream)
-SETTINGS.remove("control_variates")  # files have neither a model to probe nor gradients
+for _name in "control_variates", "log_density":  # files have neither a model to call nor gradients
+    SETTINGS.remove(_name)
 
 
 class _Parser(argparse.ArgumentParser):

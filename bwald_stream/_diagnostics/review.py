@@ -117,7 +117,8 @@ def diagnose(
     if options.robust:
         return with_robust_noise(run._replace(analysis=robust(analysis)))
     if binding.controls.size and run.is_sound:
-        return run._replace(analysis=corrected(analysis, variances, reference))
+        run = run._replace(analysis=corrected(analysis, variances, reference))
+        return run.plus(_conflict(reference))
     return run
 
 
@@ -157,6 +158,19 @@ def with_advice(run: Diagnosis, sample: Sample) -> Diagnosis:
         if (problem := check(run, sample)) is not None:
             run = run.plus(problem)
     return run._replace(problems=by_urgency(run.problems))
+
+
+def _conflict(reference: Reference | None) -> Problem | None:
+    """Blame the chain if the log density is the sampler's own. A user's may be at fault itself."""
+    if reference is None or not reference.conflict:
+        return None
+    if reference.is_users:
+        remedy = "check its prior, bounds and Jacobian, and that the chain has missed no mode"
+        return Problem(
+            "wrong-density", f"log_density {reference.conflict}; {remedy}", is_advice=True
+        )
+    remedy = "run longer, start some walkers there, or rule it out in the prior"
+    return Problem("missed-mass", f"the log density {reference.conflict}; {remedy}")
 
 
 def _kept(summaries: Summaries, binding: Binding, *, is_glance: bool) -> Kept | None:

@@ -11,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from bwald_stream._draws.chunk import Chunk
 from bwald_stream._stream.base import BaseStream, Outcome, check_stream
+from bwald_stream._stream.fresh import capped
 from bwald_stream._stream.group import WaldGroup
 from bwald_stream._stream.stream import WaldStream
 from bwald_stream._support.arguments import positive_number, whole_number
@@ -105,6 +106,7 @@ class Run(Lockstep, Generic[Outcome]):
             # The monitor closes first, and so shows the last state before a signal is obeyed.
             stack.enter_context(self._termination)
             stack.enter_context(self._monitor)
+            stack.enter_context(capped(self._steps_left))
             self._exits = stack.pop_all()
         return self
 
@@ -123,6 +125,9 @@ class Run(Lockstep, Generic[Outcome]):
             self.has_timed_out = True
             return True
         return self.length >= self.cap
+
+    def _steps_left(self) -> int:
+        return self.cap - self.length if self.seconds_left and not self._termination.held else -1
 
     def rounds(self, walkers: int, width: int) -> Iterator[int]:
         """Yield how many steps of ``width`` parameters to `take` next, until the run is over.

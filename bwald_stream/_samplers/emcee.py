@@ -127,7 +127,7 @@ def _sample(run: Run[Any], store: _Store, start: Any, options: dict[str, Any]) -
         with contextlib.closing(_steps(store, start, run.cap, options)) as steps:
             for length in run.rounds(sampler.nwalkers, sampler.ndim):
                 take_round(steps, length)
-                run.stream._offer_log_density(functools.partial(_log_density, sampler))
+                run.stream._offer_log_density(functools.partial(log_densities, sampler))
     except KeyboardInterrupt:
         if stores:  # it may have come between storing a step and gathering it
             with uninterrupted():
@@ -138,14 +138,18 @@ def _sample(run: Run[Any], store: _Store, start: Any, options: dict[str, Any]) -
             store.leave_resumable(state, is_stored=stores)
 
 
-def _log_density(sampler: Any, points: Any) -> Any:
-    """Evaluate it in batches of the usual size. Where the model fails, it counts as zero."""
-    lp = np.full(len(points), -np.inf)
-    batch = max(sampler.nwalkers // 2, 1)
-    for start in range(0, len(points), batch):
+def log_densities(sampler: Any, points: Any) -> Any:
+    """Evaluate the model in batches of the usual size. Where it fails, its density is zero."""
+
+    def evaluate(batch: Any) -> Any:
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            lp[start : start + batch] = sampler.compute_log_prob(points[start : start + batch])[0]
-    return lp
+            return sampler.compute_log_prob(batch)[0]
+        if len(batch) == 1:
+            return [-np.inf]
+        return np.concatenate([evaluate(point) for point in batch[:, np.newaxis]])
+
+    size = max(sampler.nwalkers // 2, 1)
+    return np.concatenate([evaluate(points[n : n + size]) for n in range(0, len(points), size)])
 
 
 def _steps(

@@ -260,7 +260,7 @@ class SharedFindings:
 
 
 class Controlled(NamedTuple):
-    """Readers of every parameter and of its gradient, and the contrasts' weights on them.
+    """Readers of every parameter and of its gradient, and linear contrasts' weights on them.
 
     Where control variates are off, or cannot serve for the reason ``obstacle``, all are empty.
     """
@@ -289,8 +289,6 @@ def _obstacle(contrasts: Contrasts, options: Options) -> str:
         return "they cannot serve a robust test"
     if options.nse != "adaptive":
         return "they need nse='adaptive'"
-    if not contrasts.weights:
-        return "they cannot serve a nonlinear hypothesis"
     if contrasts.namespace.size > _MOST_CONTROLLED:
         return f"a draw has over {_MOST_CONTROLLED} parameters"
     return ""

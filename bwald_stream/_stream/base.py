@@ -23,10 +23,9 @@ from bwald_stream._draws.names import Namespace
 from bwald_stream._draws.screens import doubt
 from bwald_stream._draws.stats import are_usual, screen_usual
 from bwald_stream._specification.likelihood import Choice, Likelihood
-from bwald_stream._stats.control_series import LogDensity
 
-from . import ingest
-from .state import State, probe
+from . import fresh, ingest
+from .state import State
 
 Outcome = TypeVar("Outcome")
 Outcome_co = TypeVar("Outcome_co", covariant=True)
@@ -149,7 +148,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
     def _take(self, chunks: Sequence[Chunk]) -> bool:
         with self._locked() as states:
             ingest.feed(states, chunks)
-            return any(state.passed for state in states)
+        return self._offer_log_density()
 
     def _feed_chunk(self, chunk: Chunk) -> bool:
         """Give a chunk to every test, or on an error to none. Return `done`."""
@@ -180,18 +179,23 @@ class BaseStream(ABC, Generic[Outcome_co]):
                 if (names := ingest.first_suitable(state, spellings)) is not state.names:
                     state.rename(names)
 
-    def _offer_log_density(self, log_density: LogDensity) -> None:
-        """Let each test whose last check asked for it probe the log density, at rows of points."""
-        if any(state.wants_probes for state in self._states):
-            with self._locked() as states:
-                probe(states, log_density)
+    def _offer_log_density(self, samplers: fresh.LogDensity | None = None) -> bool:
+        """Call the log density for tests that want it: their own, or else a sampler's.
+
+        Return whether any rule is then met.
+        """
+        states = self._states
+        if any(state.wants_points for state in states):
+            fresh.spend(states, self._locked, samplers)
+        return any(state.passed for state in states)
 
     def _check_now(self) -> None:
         """Apply the stop rules now, rather than at the next scheduled check."""
         with self._locked() as states:
             for state in states:
-                if state.rule is not None and state.chains:
+                if (state.rule is not None or state.log_density) and state.chains:
                     state.check(is_last=True)
+        self._offer_log_density()
 
     # How far the run has come. A group answers for its first test.
 
@@ -249,7 +253,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
                     f"the stream holds the chains {list(own)}, so it cannot go on from {count} "
                     "states; give the states of its last run, or a new stream"
                 )
-            state.chains, state.rule = {}, None
+            state.chains, state.rule, state.log_density = {}, None, None
         parts = [copy.deepcopy(whole) for _ in range(count)]
         for name, part in enumerate(parts):
             for state, own in zip(part._states, chains, strict=True):
@@ -268,6 +272,7 @@ class BaseStream(ABC, Generic[Outcome_co]):
                 for part in theirs:
                     state.merge(part)
                 state.check()
+        self._offer_log_density()
 
     # What the tests need.
 

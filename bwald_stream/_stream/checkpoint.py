@@ -53,6 +53,8 @@ def pack(state: State) -> tuple[Header, Arrays]:
         arrays |= {f"{number}/{key}": array for key, array in chain.pack().items()}
     if likelihood is not None and likelihood.clusters is not None:
         arrays["clusters"] = likelihood.clusters.astype(np.float64)
+    reference, sums = state.reference.pack() if state.reference else (None, {})
+    arrays |= {f"reference/{key}": array for key, array in sums.items()}
     namespace = binding.contrasts.namespace if binding else state.names
     source, effects = likelihood and likelihood.source, likelihood and likelihood.effects
     summarised = binding and binding.summarised
@@ -76,7 +78,7 @@ def pack(state: State) -> tuple[Header, Arrays]:
         "cluster_labels": effects.labels if effects else [],
         "observations": binding.observations if binding else 0,
         "likelihood_stride": state.likelihood_stride,
-        "reference": state.reference and state.reference.record(),
+        "reference": reference,
         "chains": chains,
         "offsets": list(state.offsets.items()),
         "column_roles": state.column_roles,
@@ -111,12 +113,13 @@ def unpack(
         state.names = namespace if namespace.source == "names" else None
         if header["df"] is not None:
             state.adopt(_binding(header, namespace, state))
-    if state.binding is not None and header["reference"] is not None:
-        state.reference = Reference.from_record(header["reference"], state.binding.controls.size)
     by_chain: dict[str, dict[str, Any]] = {}
     for key, array in arrays.items():
         number, _, rest = key.partition("/")
         by_chain.setdefault(number, {})[rest] = array
+    if state.binding is not None and header["reference"] is not None:
+        sums = by_chain.get("reference", {})
+        state.reference = Reference.unpacked(header["reference"], sums, state.binding)
     for place, saved in enumerate(header["chains"]):
         state.add_chain(chain_name(saved["name"]), _chain(saved, by_chain[str(place)], state))
     state.offsets = {chain_name(n): operator.index(steps) for n, steps in header["offsets"]}
@@ -239,13 +242,14 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             "thinned": (tested, sample_capacity(walkers)),
             "parameters": (values[parameters], sample_capacity(walkers)),
         }
-        if (values := arrays.get(f"{number}/controls/values", values[:0])).shape[0]:
-            samples["controls"] = values[df:], control_capacity(walkers, len(values))
-            moved[f"{number}/controls/is_exact"] = np.array(0.0)  # nobody vouched for a gradient
+        values = arrays.get(f"{number}/controls/values", values[:0])  # none for a nonlinear test
+        samples["controls"] = values[df:], control_capacity(walkers, len(values) or 1)
+        moved[f"{number}/controls/is_exact"] = np.array(0.0)  # nobody vouched for a gradient
         for name, (values, capacity) in samples.items():
             moved[f"{number}/{name}/values"] = values
             moved[f"{number}/{name}/stride"] = np.array(stride_after(saved["steps"], capacity))
     added = {"format": 3, "column_roles": {}, "input_advice": [], "is_ranked": False}
+    added["reference"] = None  # it was a normal, and gives way to fresh points as the run goes on
     return header | added | {"chosen": None, "random_effects": None, "cluster_labels": []}, moved
 
 

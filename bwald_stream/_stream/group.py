@@ -17,6 +17,7 @@ from bwald_stream._specification.binding import SharedFindings
 from .archive import restore_group, write_group
 from .base import BaseStream
 from .fast_path import stage_draw, stage_walkers
+from .fresh import checked_density
 from .state import State
 from .stream import SummaryStream, WaldStream
 
@@ -112,6 +113,7 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
         hypothesis: Mapping[str, str | Hypothesis] | None = None,
         log_likelihood: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
         random_effects: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
+        log_density: Callable[[Any], Any] | None = None,
     ) -> WaldGroup:
         """Open a group's checkpoint. The run then goes on as if it had never paused.
 
@@ -123,6 +125,8 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
             By label, the hypotheses that were Python functions.
         log_likelihood, random_effects : callable or mapping, optional
             Likewise, or one function for every member that had one.
+        log_density : callable, optional
+            For every member, as in `WaldStream.load`.
 
         Returns
         -------
@@ -136,6 +140,8 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
         if not isinstance(hypothesis, Mapping | None):
             raise TypeError("a group's hypothesis= is a mapping from labels to hypotheses")
         states = restore_group(path, hypothesis or {}, log_likelihood, random_effects)
+        for state in states.values():
+            state.log_density = checked_density(log_density)
         return cls({label: WaldStream._holding(state) for label, state in states.items()})
 
     def plot(self, figure: Any = None) -> Any:

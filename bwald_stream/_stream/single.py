@@ -168,14 +168,16 @@ class Stream(BaseStream[Result]):
 
     def __getstate__(self) -> tuple[Any, ...]:
         hypothesis, likelihood = self._state.hypothesis, self._state.likelihood
-        return *self._packed(), hypothesis, *(likelihood.sources if likelihood else ())
+        sources = likelihood.sources if likelihood else (None, None)
+        return *self._packed(), hypothesis, *sources, self._state.log_density
 
     def __setstate__(self, packed: tuple[Any, ...]) -> None:
         header, arrays, hypothesis, *sources = packed
         header, arrays = migrated(header, arrays)
         if "reading" in header["hypothesis"]:  # keep the meaning that its sums were made with
             hypothesis = from_record(header["hypothesis"], hypothesis)
-        self._adopt(unpack(header, arrays, hypothesis, *sources))
+        self._adopt(unpack(header, arrays, hypothesis, *sources[:2]))
+        self._state.log_density = next(iter(sources[2:]), None)
 
     def _packed(self) -> tuple[Header, Arrays]:
         with self._lock:
@@ -184,7 +186,7 @@ class Stream(BaseStream[Result]):
     def _take(self, chunks: Sequence[Chunk]) -> bool:
         with self._lock:  # quicker than `_locked`
             feed([self._state], chunks)
-            return self._state.passed
+        return self._offer_log_density() if self._state.log_density else self._state.passed
 
     @classmethod
     def _holding(cls, state: State) -> Self:

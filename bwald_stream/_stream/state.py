@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,8 +25,7 @@ from bwald_stream._hypothesis.quantities import Quantities
 from bwald_stream._specification.binding import Binding, SharedFindings
 from bwald_stream._specification.likelihood import Likelihood, stride_for
 from bwald_stream._specification.options import Options
-from bwald_stream._stats.control_series import LogDensity
-from bwald_stream._stats.control_variates import Reference, as_tested, probed
+from bwald_stream._stats.control_variates import Reference
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
@@ -48,6 +47,8 @@ class State:
         The names given by the user.
     binding : Binding or None
         The test, once names or a first draw have resolved it.
+    log_density : callable or None
+        The user's log posterior of a draw.
     reference : Reference or None
         What control variates have made of the log density.
     program : ndarray
@@ -67,8 +68,8 @@ class State:
         Whether the rule was met at the last check.
     likelihood_stride : int
         The steps between calls of a log-likelihood function.
-    wants_probes : bool
-        Whether the last check found that control variates should `probe` the log density.
+    wants_points : bool
+        Whether the last check found the chain sound, and `fresh.spend` has yet to follow it.
     is_ranked : bool
         Whether it keeps what `Converged` needs. Once it does, it always will.
     history : tuple
@@ -83,6 +84,7 @@ class State:
     rule: StopRule | None
     names: Namespace | None = None
     binding: Binding | None = None
+    log_density: Callable[[Any], Any] | None = None
     reference: Reference | None = None
     program: Floats = field(default_factory=lambda: _FITS_NO_DRAW)
     route: ContrastRoute | None = None
@@ -93,7 +95,7 @@ class State:
     until_check: int = 0
     passed: bool = False
     likelihood_stride: int = 1
-    wants_probes: bool = False
+    wants_points: bool = False
     is_ranked: bool = False
     history: tuple[tuple[int, float, float], ...] = ()
     cache: Cache = field(default_factory=Cache)
@@ -259,9 +261,7 @@ class State:
                 self.history = (*past, (seen, *_progress(run)))
             if self.likelihood is not None and math.isfinite(analysis.ess):
                 self.likelihood_stride = stride_for(analysis.n_draws / analysis.ess)
-            if analysis.binding.controls.size:
-                is_due = self.reference is None or self.reference.is_stale(analysis.window.steps)
-                self.wants_probes = is_due and run.is_sound
+        self.wants_points = bool(run and run.analysis.control_variates)
 
         # Ending on a whole round lets a loop over chains stop with all of equal length.
         lanes = sum(chain.walkers for chain in self.chains.values()) or 1
@@ -328,29 +328,3 @@ def _progress(run: Diagnosis) -> tuple[float, float]:
     if not analysis.binding.summarised:
         return analysis.df + analysis.wald, analysis.error.nse
     return (found.least_ess, found.greatest_rhat) if found else (math.nan, math.nan)
-
-
-def probe(states: Sequence[State], log_density: LogDensity) -> None:
-    """Give control variates a new reference where one is due, and check again.
-
-    Tests that share their sample of the draws share the probes too.
-    """
-    cohorts: dict[tuple[int, ...], list[State]] = {}
-    for state in states:
-        samples = (chain.accumulators.get(ControlSample) for chain in state.chains.values())
-        arrays = tuple(id(each.values) for each in samples if isinstance(each, ControlSample))
-        if arrays:
-            cohorts.setdefault(arrays, []).append(state)
-    for cohort in cohorts.values():
-        served, tests, windows = [], [], []
-        for state in cohort if any(state.wants_probes for state in cohort) else ():
-            run = state.diagnose(Depth.MOMENTS)
-            if run and run.analysis.moments.is_regular:
-                served.append(state)
-                tests.append(as_tested(run.analysis.moments, run.analysis.binding))
-                windows += [run.analysis.window] * run.is_sound
-        if windows:
-            references = probed(max(windows, key=lambda window: window.cut), tests, log_density)
-            for state, reference in zip(served, references, strict=True):
-                state.reference = reference
-                state.check()

@@ -18,6 +18,7 @@ from bwald_stream._specification.options import Options
 
 from . import archive
 from .cache import Depth
+from .fresh import checked_density
 from .report import report, summarise
 from .single import Stream
 from .state import State
@@ -76,9 +77,13 @@ class WaldStream(Stream[WaldResult]):
         the sorted labels, as a function of a draw or the names of variables in it. With a PyMC
         or NumPyro model, name the effects themselves. See docs/robust.md.
     control_variates : bool, default False
-        Whether to use the log density in `run_emcee`, or the gradient in `run_numpyro` or
-        `run_blackjax`, to reach a given NSE in fewer draws. The result says what they gained.
+        Whether to use the log density, or the gradient in `run_numpyro` or `run_blackjax`, to
+        reach a given NSE in fewer evaluations. The result says what they gained.
         See docs/fewer-draws.md.
+    log_density : callable, optional
+        The log posterior of a draw, up to a constant, for ``control_variates``. `run_emcee` and
+        `zeus_callback` need none. It is tested against the draws, and believed if it also
+        matches their ``stats["lp"]``.
 
     Examples
     --------
@@ -107,6 +112,7 @@ class WaldStream(Stream[WaldResult]):
         clusters: Iterable[Any] | None = None,
         random_effects: Callable[[Any], Any] | Sequence[str] | None = None,
         control_variates: bool = False,
+        log_density: Callable[[Any], Any] | None = None,
     ) -> None:
         options = Options.checked(
             alpha=alpha,
@@ -122,6 +128,7 @@ class WaldStream(Stream[WaldResult]):
             log_likelihood, clusters, random_effects, is_needed=options.robust
         )
         self._adopt(State(as_hypothesis(hypothesis), options, likelihood, None))
+        self._state.log_density = checked_density(log_density)
         self.stop, self.names = stop, names
 
     def result(self) -> WaldResult:
@@ -157,6 +164,7 @@ class WaldStream(Stream[WaldResult]):
         hypothesis: str | Hypothesis | None = None,
         log_likelihood: Callable[[Any], Any] | None = None,
         random_effects: Callable[[Any], Any] | None = None,
+        log_density: Callable[[Any], Any] | None = None,
     ) -> WaldStream:
         """Open a checkpoint. The run then goes on as if it had never paused.
 
@@ -168,6 +176,8 @@ class WaldStream(Stream[WaldResult]):
             Needed only if the saved hypothesis was a Python function.
         log_likelihood, random_effects : callable, optional
             Likewise.
+        log_density : callable, optional
+            The one that the stream had. Without it, the run keeps its gain but adds no more.
 
         Returns
         -------
@@ -182,6 +192,7 @@ class WaldStream(Stream[WaldResult]):
         state = archive.restore(path, *archive.read(path), *functions)
         if state.is_summary:
             raise ValueError(f"{path} holds a summary; open it with SummaryStream.load")
+        state.log_density = checked_density(log_density)
         return cls._holding(state)
 
     def plot(self, axes: Iterable[Axes] | None = None) -> tuple[Axes, Axes]:

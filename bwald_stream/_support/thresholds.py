@@ -269,11 +269,6 @@ PAIRED = 5.0
 
 ## Control variates
 
-# The share of the run that shapes the controls. They serve the rest, so that fitting leaves
-# no bias.
-TRAINING_SHARE = 1 / 5
-# Training draws for each term of the log density's quadratic, and for each slope on the gradient.
-DRAWS_FOR_TERM, DRAWS_FOR_SLOPE = 5, 3
 # Multiplies the variance that is left. It rests on rare draws, so it is more often too small than
 # too large. Calibrated.
 CONTROL_MARGIN = 1.5
@@ -281,17 +276,41 @@ CONTROL_MARGIN = 1.5
 LEAST_GAIN, MOST_GAIN = 2.0, 400.0
 # Plain errors by which a correction may move a moment. More shows a wrong density or gradient.
 IMPLAUSIBLE = 6.0
-# The masses that the reference normal may have outside its ellipsoid. Probes choose among them.
-MASSES_OUTSIDE = 1e-5, 1e-4, 1e-3, 3e-3, 1e-2
-# The largest log weight at a probe. A greater one is a hole in the posterior, whose rare visits
-# would make up the variance.
-LARGEST_LOG_WEIGHT = 5.0
-# What is left mixes at least so many times faster than T, which divides the probes' floor.
-RESIDUAL_MIXING = 2.0
-# The probes' sd along the tested direction, where an error weighs most.
-PROBE_STRETCH = 1.8
-# Growth of the run before the next fit and probes, which keeps their cost a small share.
+# The proposal's degrees of freedom, or half its parameters if that is more.
+PROPOSAL_DEGREES = 6.0
+# Its shares: for the draws' moments, for looking far in all directions and along each parameter,
+# and for two parts that are added where the error is greatest. Calibrated.
+PROPOSAL_SHARES = 0.36, 0.05, 0.17, 0.22, 0.2
+# How far a normal fitted to the log density may lie from the draws' moments, and yet take their
+# place: in squared distance, as a multiple of what their noise gives.
+QUADRATIC_SLACK = 1.5
+# How many times wider a part is that looks for missed mass.
+FAR_STRETCH = 4.0
+# An added part rests on few draws. So none has more than this share of the weight, and with this
+# many parameters its covariance is shrunk halfway to that of all draws.
+LARGEST_SHARE, SHRINKING_SIZE = 0.02, 50
+# The largest weight of a fresh point, over the median draw's. The chain supplies the excess.
+LARGEST_WEIGHT = 30.0
+# The fewest fresh points that are believed.
+FEWEST_FRESH = 1_024
+# Fresh points for each draw: at least enough to go on looking for missed mass at little cost, and
+# at most so many that the chain's checks keep up.
+FRESH_FOR_DRAW = 0.05, 8
+# Fresh points for each effective draw, where no stop rule says how many are needed.
+FRESH_WITHOUT_RULE = 4
+# How many times the chain's excess, plus one effective draw, the fresh points must find to prove
+# that it has missed some mass.
+MISSED_MASS = 10.0
+# The sd of the gap between `log_density` and the sampler's own `lp`, under which they are the same
+# but for rounding. It could move a W of 6 by 0.02 at most.
+SAME_DENSITY = 0.002
+# Growth of the run before the proposal is fitted again, and the fresh points begin anew.
 REFIT_GROWTH = 3
+# The share of the run that shapes the gradient's controls. They serve the rest, so that fitting
+# leaves no bias.
+TRAINING_SHARE = 1 / 5
+# Training draws for each slope on the gradient, and for each term of that normal.
+DRAWS_FOR_SLOPE = 3
 # Effective draws that judge a tail, and those missing past its end that prove a wall.
 TAIL_DRAWS, MISSING_DRAWS = 24, 10.0
 # The bias, in errors, were a wall right at the furthest draw, as it never quite is.

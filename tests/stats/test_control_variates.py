@@ -1,6 +1,5 @@
-"""Control variates: a quick subset of benchmarks/control_variates.py, and what they refuse."""
+"""Control variates from gradients: whether they cover, and what they refuse."""
 
-import emcee
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -15,10 +14,6 @@ from targets import TARGETS
 SHAPE = 50
 MEAN, SD = special.digamma(SHAPE), special.polygamma(1, SHAPE) ** 0.5
 NULL = bw.Hypothesis.point([MEAN - 2 * SD] * 2, slice(2))  # W = 8
-
-
-def log_gamma(x):
-    return (SHAPE * x - np.exp(x)).sum(axis=-1)
 
 
 def gain(result):
@@ -36,71 +31,10 @@ def log_gamma_draws(rng, count=20_000):
     return x, SHAPE - np.exp(x)
 
 
-class Model:
-    def __init__(self, log_density=log_gamma):
-        self.log_density, self.evaluations = log_density, 0
-        self.sampler = emcee.EnsembleSampler(16, 3, self, vectorize=True)
-        self.sampler.random_state = np.random.RandomState(0).get_state()
-        self.start = np.random.default_rng(0).normal(MEAN, SD / 3, (16, 3))
-
-    def __call__(self, x):
-        self.evaluations += len(x)
-        return self.log_density(x)
-
-    def run(self, stream=None, steps=100_000, **options):
-        stream = stream or bw.WaldStream(NULL, burn_in=200, control_variates=True, **options)
-        start = None if self.sampler.iteration else self.start
-        return bw.run_emcee(self.sampler, start, stream, max_steps=steps)
-
-
-def test_emcee_reaches_a_tolerance_in_far_fewer_evaluations():
-    model = Model()
-    result = model.run(stop=bw.Tolerance(0.1))
-    plain = bw.wald_test(model.sampler, NULL, burn_in=200)
-    assert result.done
-    assert abs(result.wald - 8) < 3.3 * result.nse
-    assert gain(result) == pytest.approx((plain.nse / result.nse) ** 2, rel=0.05)
-    assert gain(result) > 8
-    assert model.evaluations < 1.06 * (result.n_draws + result.n_discarded)
-    assert (result.ess, result.problems) == (pytest.approx(plain.ess), plain.problems)
-    assert result.wald == pytest.approx(result.mean @ np.linalg.solve(result.cov, result.mean))
-    for ours, theirs in zip(result.estimates, plain.estimates, strict=True):
-        assert abs(ours.mean - MEAN) < 3.3 * ours.mcse < 3.3 * theirs.mcse / 2
-    assert "control variates" in str(result)
-
-
-def test_a_run_with_control_variates_survives_a_checkpoint(tmp_path):
-    stream = bw.WaldStream(NULL, burn_in=200, control_variates=True)
-    model = Model()
-    before = model.run(stream, 2_500)
-    stream.save(tmp_path / "run")
-    loaded = bw.WaldStream.load(tmp_path / "run")
-    assert loaded.result() == stream.result()
-    assert gain(before) > 1
-    after, unbroken = model.run(loaded, 300), Model().run(steps=2_800)
-    assert (after.statistic, after.nse) == pytest.approx((unbroken.statistic, unbroken.nse))
-
-
-@pytest.mark.slow
-def test_a_wall_gets_the_plain_estimate_and_the_reason():
-    model = Model(lambda x: np.where(x[:, 0] > MEAN + 2 * SD, -np.inf, log_gamma(x)))
-    result = model.run(steps=2_500)
-    assert "wall" in result.control_variates
-    assert result.statistic == pytest.approx(
-        bw.wald_test(model.sampler, NULL, burn_in=200).statistic
-    )
-    assert model.evaluations < 1.05 * 16 * 2_500
-
-
 @pytest.mark.slow
 def test_the_smaller_error_bar_covers():
     target = TARGETS["log-gamma(50), 5 dimensions"]()
-    for route, steps in ("lp", 1_600), ("gradient", 3_000):
-        assert_covers(target, route, steps)
-
-
-def assert_covers(target, route, steps):
-    results = [Trial(target, seed).run(route, steps)[0] for seed in range(25)]
+    results = [Trial(target, seed).run("gradient", 3_000).fixed for seed in range(25)]
     assert np.mean(["-fold" in result.control_variates for result in results]) > 0.5
     assert is_plausible([abs(result.wald - WALD) < 1.96 * result.nse for result in results], 0.93)
 
@@ -126,31 +60,6 @@ def test_the_variance_that_is_left_gets_a_margin_of_a_half(rng):
     assert estimate.mean == pytest.approx(left.mean())
     # Each autocorrelation that is summed has an error of 1%, and counts twice.
     assert estimate.mcse**2 / (left.var() / len(left)) == pytest.approx(1.5, rel=0.15)
-
-
-class Bulk(emcee.moves.Move):
-    """Draws a standard normal afresh, but never reaches beyond 3.5 sd."""
-
-    def propose(self, model, state):
-        x = stats.truncnorm.rvs(-3.5, 3.5, size=state.coords.shape, random_state=model.random)
-        return emcee.State(x, model.compute_log_prob_fn(x)[0]), np.ones(len(x), dtype=bool)
-
-
-def test_a_shoulder_that_only_the_probes_have_seen_counts_in_the_nse():
-    def run(height):
-        def log_density(x):
-            return -(x * x).sum(axis=1) / 2 + height * (x[:, 0] > 3.5)
-
-        sampler = emcee.EnsembleSampler(16, 2, log_density, moves=Bulk(), vectorize=True)
-        sampler.random_state = np.random.RandomState(0).get_state()
-        stream = bw.WaldStream("x[0] = -3", control_variates=True)
-        start = np.random.default_rng(0).normal(size=(16, 2))
-        return bw.run_emcee(sampler, start, stream, max_steps=500), sampler.get_chain()
-
-    (normal, draws), (shouldered, same_draws) = run(0), run(1.5)
-    np.testing.assert_array_equal(draws, same_draws)
-    assert shouldered.wald == pytest.approx(normal.wald, abs=normal.nse)
-    assert 2 < gain(shouldered) < gain(normal) / 2
 
 
 def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):

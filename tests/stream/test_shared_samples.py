@@ -107,7 +107,7 @@ def test_memory_is_linear_in_the_tests_through_files_and_pickles(rng, tmp_path):
 
 
 @pytest.mark.slow
-def test_members_share_one_set_of_probes():
+def test_members_share_one_set_of_fresh_points():
     def run(nulls):
         calls = []
 
