@@ -85,16 +85,13 @@ KINDS = {
     "importance sampling, t(3) proposal": student,
     "a reweighted chain": chain,
     "four reweighted chains": lambda rng: chain(rng, 10_000, 4),
-    "nested sampling, 3 parameters": nested,
-    "nested sampling, 10 parameters, weights alone": lambda rng: weights_alone(
+    "nested sampling, 500 live points": nested,
+    "the same, 150 live points, 10 parameters, weights alone": lambda rng: weights_alone(
         rng, live=150, size=10
     ),
     "a resample to equal weights": resample,
 }
-REAL = {
-    "dynesty, static": dynesty_run,
-    "dynesty, dynamic": lambda rng: dynesty_run(rng, is_dynamic=True),
-}
+REAL = {"dynesty, 100 live points": dynesty_run}
 NULLS = {"x[0] = 0": 4.0, "x[0] = x[1] = x[2] = 0": 6.0}
 
 

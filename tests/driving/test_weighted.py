@@ -343,7 +343,7 @@ def test_a_stream_points_to_finished_draws():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", list(KINDS)[::2])
+@pytest.mark.parametrize("kind", [*list(KINDS)[:1], *list(KINDS)[-2:]])
 def test_the_nse_covers(kind):
     rng, runs, held = np.random.default_rng(11), 200, 0
     for _ in range(runs):
@@ -357,7 +357,7 @@ def test_the_nse_covers(kind):
 def test_the_nse_of_two_fits_covers():
     rng, runs, held = np.random.default_rng(12), 200, 0
     for _ in range(runs):
-        (x, first), (y, second) = importance(rng), nested(rng)
+        (x, first), (y, second) = importance(rng), nested(rng, live=200)
         result = bw.compare(x, y - MEAN, log_weights=(first["log_weights"], second["log_weights"]))
         held += abs(result.wald - MEAN @ MEAN / 2) < 1.96 * result.nse
     assert abs(held / runs - 0.95) < 3 * np.sqrt(0.95 * 0.05 / runs)
