@@ -75,6 +75,9 @@ def mistaken(rng: np.random.Generator, name: str) -> bw.WaldResult:
     model = Multilevel.simulate(rng)
     draws = model.sample(rng, 1_000)
     draws["shuffled"] = draws["centred"][:, rng.permutation(len(model.w))]
+    order, moved = np.arange(len(model.w)), rng.permutation(len(model.w))[:6]
+    order[moved] = np.roll(moved, 1)
+    draws["misplaced"] = draws["centred"][:, order]
     return robust(model, draws, random_effects=name)
 
 
@@ -92,6 +95,24 @@ def wide(rng: np.random.Generator, groups: int, slopes: int) -> models.Regressio
     return models.Regression(models.design(rng, len(clusters), slopes), y, clusters)
 
 
+def controlled(rng: np.random.Generator, kind: str) -> bw.WaldResult:
+    """Test a slope beside a vector of 12 controls, or of 40 fixed effects, on exact draws."""
+    x, y, shared, *controls = rng.normal(size=(15, 400))
+    clusters, prior = None, 1_000 * (kind == "tight")
+    if kind == "heteroskedastic":
+        y *= 2 * np.exp(-1.5 * np.abs(x))
+    elif kind == "paired":
+        x, clusters = np.tile([-1, 1], 200), np.arange(400) // 2
+        y = 0.3 * y + 0.95 * shared[clusters]
+    elif kind == "fixed":
+        controls = np.eye(40)[:, clusters := np.arange(400) // 10]
+    design = np.column_stack([x, *controls])
+    cov = np.linalg.inv(design.T @ design + np.diag([prior] + [0] * len(controls)))
+    slopes = rng.multivariate_normal(cov @ design.T @ y, cov, 1_000)
+    draws = {"b": slopes[:, 0], "c": slopes[:, 1:], "log_lik": -((y - slopes @ design.T) ** 2) / 2}
+    return bw.wald_test(draws, "b = 0", log_likelihood="log_lik", robust=True, clusters=clusters)
+
+
 def pooled(rng: np.random.Generator, simulate: Callable, **setting: int) -> bw.WaldResult:
     model = simulate(rng, **setting)
     clusters = getattr(model, "clusters", None)
@@ -99,7 +120,7 @@ def pooled(rng: np.random.Generator, simulate: Callable, **setting: int) -> bw.W
 
 
 def detection(generators: Generators) -> Iterator[Row]:
-    """Count `random-effects` where it is due, and then on terms that have no effects."""
+    """Count the advice where it is due, and then where the test is valid."""
     due = {
         "normal, 10 clusters": partial(conditional, clusters=10),
         "normal, 20 clusters": partial(conditional, clusters=20),
@@ -108,7 +129,9 @@ def detection(generators: Generators) -> Iterator[Row]:
         "normal, effects of sd 0.2": partial(conditional, tau=0.2),
         "`robust=True` and no `clusters`": unclustered,
         "`random_effects` in the wrong order": partial(mistaken, name="shuffled"),
+        "6 of its entries misplaced": partial(mistaken, name="misplaced"),
         "the effects in place of their density": partial(mistaken, name="u"),
+        "12 controls, a tight prior": partial(controlled, kind="tight"),
     }
     clustered = partial(pooled, simulate=models.clustered)
     not_due = {
@@ -119,6 +142,11 @@ def detection(generators: Generators) -> Iterator[Row]:
         "regression, 30 clusters, 40 slopes": partial(pooled, simulate=wide, groups=30, slopes=40),
         "regression, n = 30, 20 slopes": partial(pooled, simulate=models.right, rows=30, slopes=20),
         "logit, n = 50": partial(pooled, simulate=models.logit, rows=50, effect=0.7),
+        "12 controls, a sandwich shrunk by heteroskedasticity": partial(
+            controlled, kind="heteroskedastic"
+        ),
+        "12 controls, clustered by pair": partial(controlled, kind="paired"),
+        "fixed effects of 40 clusters": partial(controlled, kind="fixed"),
     }
     for name, run in (due | not_due).items():
         results = [run(rng) for rng in generators(100)]

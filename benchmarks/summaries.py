@@ -179,6 +179,23 @@ def sick_chains(runs: int) -> Iterator[Row]:
         }
 
 
+def odd_lanes(runs: int) -> Iterator[Row]:
+    """Spoil one of ten AR(0.5) parameters, by scaling these steps of these chains."""
+    for name, length, chains, where, scale in [
+        ("1 of 32 chains has 0.02 of the sd", 1_000, 32, np.s_[:, 5], 0.02),
+        ("8 of 128 chains do", 200, 128, np.s_[:, ::16], 0.02),
+        ("4 chains fall to 0 after 50 of 4,000 steps", 4_000, 4, np.s_[50:], 0),
+        ("32 healthy chains", 1_000, 32, np.s_[:], 1),
+    ]:
+        results = []
+        for run in range(runs // 3):
+            steps = synthetic.ar(np.random.default_rng([run, 1]), 0.5, length, chains, 10)
+            steps[..., 9][where] *= scale
+            results.append(bw.summary(steps, layout="draws-chains", stop=bw.Converged()))
+        clean = sum(result.done and not result.problems for result in results)
+        yield {"one of ten parameters": name, "clean stops": f"{clean} of {len(results)}"}
+
+
 def false_alarms(runs: int) -> Iterator[Row]:
     """Summarise healthy runs of 4 chains of 1,000 draws, made from an AR(0.3)."""
     for name, parameters, change in [
@@ -347,7 +364,16 @@ def cost(runs: int) -> Iterator[Row]:
         }
 
 
-STUDIES = [against_arviz, at_the_stop, sick_chains, false_alarms, short_chains, size, cost]
+STUDIES = [
+    against_arviz,
+    at_the_stop,
+    sick_chains,
+    odd_lanes,
+    false_alarms,
+    short_chains,
+    size,
+    cost,
+]
 
 
 def main() -> None:

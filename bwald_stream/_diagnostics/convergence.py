@@ -63,6 +63,8 @@ class Thinned(NamedTuple):
             if len(sample.owners) > len(np.unique(sample.owners)):
                 own = ess / _dependence(series[:3], variances[:3], ess, sample)
             spread = halves.spread(series, variances)[[0, 3]]
+            if sample.owners[-1] + 1 >= thresholds.MANY_CHAINS:
+                spread = np.maximum(spread, _unpooled(series, variances, own, sample))
             ends = quantiles(ordered, [tail, 1 - tail, 0.25, 0.75]).T
             parts.append((own, ess, spread, ends))
         return cls(*map(np.hstack, zip(*parts, strict=True)))
@@ -133,6 +135,22 @@ def _for_spread(ess: Floats) -> Floats:
 def _halves(sample: Sample) -> Halves:
     """Split each chain. An ensemble's walkers are not independent, so they stay together."""
     return Halves.of(sample.bounds, superchains(sample.owners[-1] + 1)[sample.owners])
+
+
+def _single_halves(sample: Sample) -> Halves:
+    return Halves.of(sample.bounds, sample.owners)
+
+
+def _unpooled(series: Floats, variances: Floats, ess: Floats, sample: Sample) -> Floats:
+    """Return the spread of single chains, where it is far more than their shortness explains.
+
+    Pooling would hide one odd chain, or odd chains that every group has its share of.
+    """
+    single, pooled = sample.once(_single_halves), sample.once(_halves)
+    spread = single.spread(series[::3], variances[::3])
+    is_odd = spread * ess.min(axis=0) > thresholds.UNPOOLED * len(single.sizes)
+    # `split_rhat` will be given the length of the pooled halves.
+    return np.where(is_odd, spread - 1 / single.sizes.mean() + 1 / pooled.sizes.mean(), 0.0)
 
 
 def _dependence(series: Floats, variances: Floats, lane_ess: Floats, sample: Sample) -> Floats:

@@ -8,26 +8,17 @@ parameter of the effects' population is then B^2 of what it should be.
 
 from __future__ import annotations
 
-import math
-import re
-from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from bwald_stream._draws.labels import split
-from bwald_stream._specification.binding import Binding
+from bwald_stream._stats.rhat import normal_scores
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .model import is_settled, prior_matters, sensitivity, small_sandwich
+from .model import PASS_EFFECTS, is_settled, sensitivity
 from .problems import Diagnosis, Problem
 from .sample import Sample
-
-_REMEDY = (
-    "pass clusters= and random_effects=, the log density of each cluster's effects, or terms "
-    "from which they are integrated out"
-)
 
 
 class _OwnParts(NamedTuple):
@@ -37,6 +28,7 @@ class _OwnParts(NamedTuple):
     """
 
     values: Floats
+    variances: Floats
     variance: float
     skewness: float
 
@@ -50,7 +42,7 @@ class _OwnParts(NamedTuple):
         variance = (own * own).mean(axis=1) + ridge
         skewness = (own * own * own).mean(axis=1) / variance**1.5
         standard = own / np.sqrt(variance)[:, np.newaxis]
-        return cls(standard, float(np.median(variance)), float(np.median(skewness)))
+        return cls(standard, variance, float(np.median(variance)), float(np.median(skewness)))
 
 
 def random_effects(run: Diagnosis, sample: Sample) -> Problem | None:
@@ -59,62 +51,49 @@ def random_effects(run: Diagnosis, sample: Sample) -> Problem | None:
     if binding.likelihood is None or not binding.clusters:
         return None
     if binding.likelihood.effects is None:
-        complaint = sample.once(_conditional_terms) or _population_as_prior(run, sample)
+        complaint = _unmended(run, sample)
     else:
         complaint = _wrong_density(run, sample)
     return None if complaint is None else Problem("random-effects", complaint, is_advice=True)
 
 
-def _conditional_terms(sample: Sample) -> str | None:
+def _unmended(run: Diagnosis, sample: Sample) -> str | None:
+    """Tell of conditional terms, unless the data alone are shown to fix the tested quantities."""
+    if not sample.once(_are_conditional):
+        return None
+    binding, data = run.analysis.binding, sensitivity(run, sample)
+    if data and (data.share_at_least**2 * thresholds.VARIANCE_RATIO > 1).all():
+        return None
+    unit = "observation" if binding.clusters == binding.observations else "cluster"
+    finding = (
+        f"each {unit} seems to have parameters of its own, on which its log-likelihood is "
+        "conditional"
+    )
+    if not binding.options.robust:
+        return (
+            f"{finding}. That does T no harm, but the model and the prior were not checked, and a "
+            f"tight prior would not show; to check them, {PASS_EFFECTS}"
+        )
+    return (
+        f"{finding}, and the draws cannot tell of which kind. If they are random effects, the "
+        f"robust variance of their population's parameters is far too small; {PASS_EFFECTS}. If "
+        f"their priors are flat, as for fixed effects or a spline, a test of what varies within "
+        f"clusters is valid; say so with random_effects=lambda draw: np.zeros({binding.clusters})"
+    )
+
+
+def _are_conditional(sample: Sample) -> bool:
     binding, (terms, total) = sample.binding, _sampled_terms(sample)
     if len(total) < thresholds.FEWEST_SAMPLED:
-        return None
+        return False
     # Too few parameters rule it out, unless the total varies with many that the draws lack.
     parameters = binding.contrasts.namespace.size - len(binding.terms.positions)
     lacks_some = thresholds.UNSEEN * parameters < min(2 * total.var(), binding.clusters)
     if parameters <= binding.clusters and not lacks_some:
-        return None
+        return False
     own = _OwnParts.of(terms)
     least_skew = thresholds.OWN_SKEW + thresholds.OWN_SKEW_IF_FEW / binding.clusters
-    if own.variance < thresholds.OWN_VARIANCE or -own.skewness < least_skew:
-        return None
-    unit = "observation" if binding.clusters == binding.observations else "cluster"
-    return (
-        f"each {unit} seems to have parameters of its own, on which its log-likelihood is "
-        f"conditional, so {_consequence(binding)}; {_REMEDY}"
-    )
-
-
-def _population_as_prior(run: Diagnosis, sample: Sample) -> str | None:
-    """Tell of effects that several clusters or observations may share.
-
-    Draws cannot tell their population's distribution from a prior. But a model with a long vector
-    of untested parameters is more likely to have the former.
-    """
-    binding = run.analysis.binding
-    if not (prior_matters(run, sample) or (binding.options.robust and small_sandwich(run))):
-        return None
-    data = sensitivity(run, sample)
-    if data is None or data.other_parameters.min() < thresholds.FEWEST_EFFECTS:
-        return None
-    sizes = Counter[str]()
-    for name, shape in binding.contrasts.namespace.shapes.items():
-        sizes[split(name)[0]] += math.prod(shape)
-    tested = re.findall(r"\w+", " ".join(binding.labels))
-    for name, size in sizes.most_common() if len(sizes) > 1 else ():
-        if name not in tested and thresholds.FEWEST_EFFECTS <= size <= binding.observations / 2:
-            return (
-                f"the log-likelihood alone does not account for the posterior. If {name!r} holds "
-                f"random effects, {_consequence(binding)}; {_REMEDY}. If the model has none, test "
-                "again under a wider prior"
-            )
-    return None
-
-
-def _consequence(binding: Binding) -> str:
-    if binding.options.robust:
-        return "the robust variance of their population's parameters is far too small"
-    return "the model and the prior were not checked, though T needs no mending"
+    return own.variance >= thresholds.OWN_VARIANCE and -own.skewness >= least_skew
 
 
 def _wrong_density(run: Diagnosis, sample: Sample) -> str | None:
@@ -137,14 +116,36 @@ def _wrong_density(run: Diagnosis, sample: Sample) -> str | None:
             "themselves; only a live PyMC or NumPyro model, or ArviZ's log_prior group, can turn "
             "their name into a density. Pass the density, such as -z**2 / 2 for standard normal z"
         )
-    squares = (given.values @ density.values.T / len(total)) ** 2
-    is_paired = np.median(squares.diagonal()) > thresholds.PAIRED * np.median(squares)
-    if min(given.variance, density.variance) > thresholds.OWN_VARIANCE and not is_paired:
+    if _are_unpaired(given, density) or _are_partly_unpaired(given, density):
         return (
-            "the entries of random_effects do not vary with their own clusters' log-likelihood; "
-            "they must follow the sorted labels of clusters, and cannot be crossed with them"
+            "some entries of random_effects do not vary with their own clusters' log-likelihood; "
+            "they must follow the sorted labels of clusters, as a function's result must whatever "
+            "the draws' coordinates, and cannot be crossed with them"
         )
     return None
+
+
+def _are_unpaired(given: _OwnParts, density: _OwnParts) -> bool:
+    squares = (given.values @ density.values.T) ** 2
+    is_paired = np.median(squares.diagonal()) > thresholds.PAIRED * np.median(squares)
+    return min(given.variance, density.variance) > thresholds.OWN_VARIANCE and not is_paired
+
+
+def _are_partly_unpaired(given: _OwnParts, density: _OwnParts) -> bool:
+    """Find a density that goes with another cluster's term, or several that go with none.
+
+    One pair's correlation may vanish by chance, so the squares of their normal scores count too.
+    """
+    rows = np.minimum(given.variances, density.variances) > thresholds.VARYING_DENSITY
+    if rows.sum() < 2:
+        return False
+    scores = [normal_scores(part.values[rows]) for part in (given, density)]
+    left, right = ([own, (own**2 - own.var(axis=1, keepdims=True)) / 2**0.5] for own in scores)
+    ties = np.sum([(one @ other.T) ** 2 for one in left for other in right], axis=0)
+    own = ties.diagonal()
+    is_swapped = ties > thresholds.PAIRED * np.maximum.outer(own, own).clip(np.median(ties))
+    alone = np.count_nonzero(own * thresholds.UNPAIRED < np.median(own))
+    return bool(is_swapped.any() or alone >= thresholds.FEWEST_UNPAIRED)
 
 
 def _sampled_terms(sample: Sample) -> tuple[Floats, Floats]:

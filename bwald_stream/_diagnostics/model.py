@@ -22,6 +22,10 @@ _REMEDY = (
     "rate; test again under a wider prior, or report the posterior and not a p-value"
 )
 _IF_HIERARCHICAL = ". Random effects count as prior unless you pass clusters= and random_effects="
+PASS_EFFECTS = (
+    "pass clusters= and random_effects=, the log density of each cluster's effects, or terms "
+    "from which they are integrated out"
+)
 
 
 class Sensitivity(NamedTuple):
@@ -42,6 +46,10 @@ class Sensitivity(NamedTuple):
     pull: Floats
     pull_error: Floats
     other_parameters: Floats
+
+    @property
+    def share_at_least(self) -> Floats:
+        return np.clip(self.share - 2 * self.share_error, 0, 1)
 
 
 def with_robust_noise(run: Diagnosis) -> Diagnosis:
@@ -83,7 +91,7 @@ def misspecified(run: Diagnosis, sample: Sample) -> Problem | None:
     parts = (directions(run.analysis.moments) @ robust.scores) ** 2
     # A prior, and fitting many parameters to few data, shrink the sandwich of a right model.
     leverage = (1 + data.other_parameters) / clusters
-    least = np.clip(data.share - 2 * data.share_error, 0, 1) * np.maximum(1 - leverage, 0)
+    least = data.share_at_least * np.maximum(1 - leverage, 0)
     if df > 1:
         average = (robust.scores * (run.analysis.moments.precision @ robust.scores)).mean(axis=0)
         parts, least = np.vstack([parts, average]), np.append(least, least.min())
@@ -114,8 +122,12 @@ def _ratio_error(run: Diagnosis, robust: Sandwich, parts: Floats) -> Floats:
     return np.asarray(np.sqrt(of_data + 2 / run.analysis.variance_ess + 4 * robust.slope_variance))
 
 
-def small_sandwich(run: Diagnosis) -> str | None:
-    """Tell of a sandwich variance far below the posterior's, as when the terms leave much out."""
+def _small_sandwich(run: Diagnosis, data: Sensitivity | None = None) -> str | None:
+    """Tell of a sandwich variance far below the posterior's, as when the terms leave much out.
+
+    Their share of the precision is then as small. Where ``data`` shows more, the cause is
+    heteroskedasticity or pairing, which is what a sandwich is for.
+    """
     if (robust := run.analysis.sandwich) is None or math.isnan(robust.wald):
         return None
     parts = (directions(run.analysis.moments) @ robust.scores) ** 2
@@ -124,6 +136,8 @@ def small_sandwich(run: Diagnosis) -> str | None:
     # The error is large where one cluster makes up the variance, however small that is.
     least = thresholds.TINY_RATIO * (parts.shape[1] >= thresholds.FEWEST_CLUSTERS)
     bars = np.exp(-errors * _ratio_error(run, robust, parts)).clip(least, thresholds.SMALL_RATIO)
+    if data is not None:
+        ratios = np.where(data.share_at_least > ratios, np.inf, ratios)
     if not ratios[worst := int((ratios / bars).argmin())] < bars[worst]:
         return None
     quantity = describe_direction(worst, run.analysis.binding.labels)
@@ -142,6 +156,34 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
         return _prior_beside_effects(run, sample)
     if not observations or (found := sensitivity(run, sample)) is None:
         return None
+    effect = _effect_of_prior(run, found)
+    if found.other_parameters.min() < thresholds.FEWEST_EFFECTS:
+        has_others = run.analysis.binding.watched.untested > 0
+        text = effect and f"the prior {effect}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
+    else:
+        text = _prior_or_population(run, found, effect)
+    return Problem("prior-matters", text, is_advice=True) if text else None
+
+
+def _prior_or_population(run: Diagnosis, found: Sensitivity, effect: str | None) -> str | None:
+    """Give both causes, since the distribution of random effects acts just as a prior does.
+
+    Many parameters make the share noisy, so a robust test also goes by its sandwich.
+    """
+    is_robust = run.analysis.binding.options.robust
+    finding = effect and f"something besides the log-likelihood {effect}"
+    if not (finding := finding or (_small_sandwich(run, found) if is_robust else None)):
+        return None
+    harm = "the robust variance is too small" if is_robust else "T is valid as it is"
+    return (
+        f"{finding}, and the draws cannot tell why. If the prior is tight, the p-value does not "
+        "have the stated error rate; test again under a wider prior. If the model has random "
+        f"effects, their distribution does the same, and {harm}; {PASS_EFFECTS}"
+    )
+
+
+def _effect_of_prior(run: Diagnosis, found: Sensitivity) -> str | None:
+    observations = run.analysis.binding.observations
     errors = -special.ndtri(thresholds.PRIOR_CHANCE / len(found.share))
     # Under a flat prior the mean still lies off the mode, as a variance's does by this much.
     skew = found.other_parameters / np.sqrt(2 * observations)
@@ -162,19 +204,18 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
     if is_pulled[worst]:
         pull, whose = found.pull[worst], "its mean" if effects else f"the mean of {quantity}"
         effects.append(f"pulls {whose} {'up' if pull > 0 else 'down'} by {abs(pull):.1f} sd")
-    has_others = run.analysis.binding.watched.untested > 0
-    text = f"the prior {' and '.join(effects)}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
-    return Problem("prior-matters", text, is_advice=True)
+    return " and ".join(effects)
 
 
 def _prior_beside_effects(run: Diagnosis, sample: Sample) -> Problem | None:
     """Judge by the sandwich, since a power of the effects' density moves their scale by itself."""
-    if not is_settled(run, sample) or (finding := small_sandwich(run)) is None:
+    if not is_settled(run, sample) or (finding := _small_sandwich(run)) is None:
         return None
     text = (
-        f"{finding}, as when its prior is tight; test again under a wider one. It is also so if "
-        "random_effects leaves some effects out, or if one cluster's own effect is tested, which "
-        "no robust test can do"
+        f"{finding}, and the draws cannot tell why. Check that random_effects is the log density "
+        "of all of a cluster's effects: intercepts, slopes and nested ones. Check that you do not "
+        "test one cluster's own effect, which no robust test can do. If the prior is tight, test "
+        "again under a wider one. Otherwise the data are paired or heteroskedastic, and T is valid"
     )
     return Problem("prior-matters", text, is_advice=True)
 

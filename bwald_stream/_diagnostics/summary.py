@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwald_stream._accumulators.chain import Summary, Window
 from bwald_stream._accumulators.scores import ContrastScores
@@ -16,12 +17,15 @@ from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.convergence import Convergence
 from bwald_stream._stats.long_run_variance import long_run_variance
 from bwald_stream._stats.marginals import Marginals
+from bwald_stream._stats.nse import block_sums
 from bwald_stream._stats.quantiles import NORMAL_QUARTILES
 from bwald_stream._stats.rhat import effective_size, split_rhat
+from bwald_stream._stats.wald import fit
 from bwald_stream._support import thresholds
 from bwald_stream._support.formats import counted
 from bwald_stream._support.jit import Floats, Integers
 
+from .chains import compare_lanes
 from .convergence import Thinned, whole_run
 from .drift import Kept, cut_burn_in
 from .ess import ess_of_long_batches, fewest_steps, has_wild_block, needed_for_lanes
@@ -96,6 +100,8 @@ def with_convergence(run: Diagnosis, sample: Sample) -> Diagnosis:
         return run
     if len(sample) < thresholds.FEWEST_BLOCKS:
         return _with_lanes(run, marginals.sums[sample.binding.row])
+    if not run.has("stuck", "chains-disagree"):
+        run = run.plus(_frozen(marginals.window, sample) or _odd_lane(marginals, sample))
     run = _measured(run, of_all(sample), sample, marginals, np.arange(len(marginals.mean)))
     found = run.convergence
     if found is None or found.greatest_rhat <= thresholds.HIGHEST_RHAT or not run.is_sound:
@@ -191,6 +197,73 @@ def scope(binding: Binding) -> str:
     if binding.summarised.direct_program is None or len(binding.summarised.plain) < count:
         return "1 quantity" if count == 1 else f"{count:,} quantities"
     return f"{count:,} of {size:,} parameters" if count < size else counted(count, "parameter")
+
+
+def _frozen(kept: Window, sample: Sample) -> Problem | None:
+    """Find a quantity that has stopped for good. A discrete one, or a spike, may rest by right.
+
+    What the burn-in took counts too, since without it a collapse would pass for a constant.
+    """
+    chains = dict(zip(kept.names, kept.chains, strict=True))
+    for window in [kept, Window(chains)] if kept.cut else [kept]:
+        is_still = np.any([_end_still(*lanes) for lanes in _lanes(window)], axis=0)
+        if not len(rows := np.flatnonzero(is_still & (Marginals.of(window).inverse_sd > 0))):
+            continue
+        own = Sample(window, sample.binding)
+        is_caught = [_is_caught(values, own.bounds) for slab in own.slabs(rows) for values in slab]
+        if found := _first("stuck", window, sample.binding, rows[is_caught]):
+            return found
+    return None
+
+
+def _is_caught(values: Floats, bounds: Integers) -> bool:
+    """Tell whether there are many values, and no lane ever leaves the commonest."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= thresholds.FEW_VALUES:
+        return False
+    is_there = values == distinct[counts.argmax()]
+    return not np.delete(is_there[:-1] & ~is_there[1:], bounds[1:-1] - 1).any()
+
+
+def _end_still(cells: Floats, bounds: Integers) -> NDArray[np.bool_]:
+    """Tell which quantities stand still at the end of some lane."""
+    lasts = bounds[1:] - 1
+    starts = bounds[1:] - np.ceil(thresholds.FROZEN_SHARE * np.diff(bounds)).astype(np.int64)
+    means, squares = np.split(cells[:, 1:], 2, axis=1)
+    return np.asarray(((means[starts] == means[lasts]) & (squares[lasts] == 0)).any(axis=0))
+
+
+def _odd_lane(marginals: Marginals, sample: Sample) -> Problem | None:
+    """Compare the chains or walkers in the few quantities in which they differ most."""
+    window, gaps = marginals.window, np.zeros(len(marginals.mean))
+    for cells, bounds in _lanes(window):
+        if len(bounds) > 2:
+            gaps = np.maximum(gaps, marginals.lane_gaps(cells, bounds) * ~marginals.are_rare())
+    rows = np.argsort(-gaps)[:_SUSPECTS]
+    # With many quantities, the largest of their chance differences is larger.
+    rows = rows[gaps[rows] > thresholds.SIGNIFICANT + math.log10(len(gaps))]
+    return _first("chains-disagree", window, sample.binding, rows)
+
+
+def _lanes(window: Window) -> Iterator[tuple[Floats, Integers]]:
+    """Yield the cells and bounds of the chains, and then of each ensemble's walkers."""
+    yield window.cells, window.bounds
+    for walkers in map(window.walker_cells, range(len(window.chains))):
+        if walkers and len(walkers[0]):
+            yield walkers
+
+
+def _first(code: str, window: Window, binding: Binding, rows: Integers) -> Problem | None:
+    """Check these quantities' lanes as a test would, until one has this problem."""
+    chains = dict(zip(window.names, window.chains, strict=True))
+    for row in rows.tolist():
+        own, test = Window(chains, window.cut, row), binding.focus(row, watches_others=False)
+        moments = fit(own.cells, test.contrasts.constants)
+        series = block_sums(own.cells, moments, test.critical_wald)
+        for problem in compare_lanes(own, moments, series, test)[1]:
+            if problem.code == code:
+                return problem
+    return None
 
 
 def _of_all(sample: Sample) -> Thinned:

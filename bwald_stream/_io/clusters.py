@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from pathlib import Path
+from typing import Any
 
 from .cells import Labels
 from .lines import Line, read_rows, uncompressed_name
@@ -26,10 +28,20 @@ def read_clusters(place: str, encoding: str | None) -> list[object]:
     if not rows:
         raise source.error("it is empty")
     cells = _column(source, rows, column) if column else _lines(source, rows)
-    labels = Labels(source).read([" ".join(cell.split()) for _, cell in cells])
+    texts = [" ".join(cell.split()) for _, cell in cells]
+    labels = Labels(source).read(texts)
     if None in labels:
         raise source.error("a cluster's label is missing", cells[labels.index(None)].number)
-    return labels
+    return list(map(_of_one_kind(dict(zip(labels, texts, strict=True))).get, labels))
+
+
+def _of_one_kind(spellings: dict[Any, str]) -> dict[Any, object]:
+    """Make the labels all numbers or all text, as pandas and R would, so that they sort."""
+    with contextlib.suppress(ValueError):
+        numbers = {label: float(label) if isinstance(label, str) else label for label in spellings}
+        if len(set(numbers.values())) == len(numbers):
+            return dict(numbers)
+    return dict(spellings)
 
 
 def _lines(source: Source, rows: list[Line]) -> list[Line]:

@@ -17,6 +17,7 @@ from bwald_stream._support.jit import Integers
 
 Draw = Mapping[str, Any]
 Terms = Callable[[Draw], Any]
+Owned = tuple[Terms, Integers]  # and each term's cluster
 
 _NONE = -1
 
@@ -68,49 +69,59 @@ class ModelEffects(NamedTuple):
     def _by_cluster(
         self, likelihood: Likelihood, effects: RandomEffects, terms: Terms | None, draw: Draw
     ) -> Terms:
-        owned: list[tuple[Terms, Integers]] = []
+        owned: list[Owned] = []
         if terms is not None:
             likelihood.count_clusters(np.size(terms(draw)), 0)
         observed = [] if terms is None else [(terms, np.asarray(likelihood.clusters))]
         # From the last, since an outer effect may reach the data only through an inner one.
-        for name in sorted(effects.names, key=self.parameters.index, reverse=True):
-            # A function of the user's cannot be tried, so there the effects follow the labels.
-            known = observed + owned if observed else [_by_position(effects, name, draw)]
-            density = self.compiled([name])
-            owned.append((density, _owners(name, density, known, draw)))
+        for name in reversed(self.parameters):
+            if name in effects.names:
+                # A function of the user's cannot be tried, so there the effects follow the labels.
+                known = observed + owned if observed else [_by_position(effects, name, draw)]
+                owned.append(self._owned(name, known, draw))
+            elif observed and self._is_effect(name, observed + owned, draw):
+                raise ValueError(
+                    f"random_effects leaves out {name!r}, whose entries belong to one cluster "
+                    "each, so the robust variance would be too small; name it too"
+                )
         owners = np.concatenate([own for _, own in owned])
         size = len(effects.labels) + 1  # the first is for effects that have no data
         return lambda at: np.bincount(owners - _NONE, _joined(owned, at), size)[1:]
 
+    def _is_effect(self, name: str, known: list[Owned], draw: Draw) -> bool:
+        try:
+            return bool(self._owned(name, known, draw))
+        except ValueError:
+            return False
 
-def _by_position(effects: RandomEffects, name: str, draw: Draw) -> tuple[Terms, Integers]:
+    def _owned(self, name: str, known: list[Owned], draw: Draw) -> Owned:
+        """Return a density and the cluster of each entry, from terms whose clusters are known."""
+        clusters, value = np.concatenate([own for _, own in known]), np.asarray(draw[name])
+        fault = "it is not an array of real numbers"
+        for axis in range(value.ndim * (value.dtype.kind == "f")):
+            levels = _levels(lambda at: _joined(known, at), draw, name, axis)
+            is_reached = levels is not None and (levels != _NONE) & (clusters != _NONE)
+            if levels is None or not np.any(is_reached):
+                fault = f"each observation does not depend on just one of its entries. {CROSSED}"
+                continue
+            owners = np.full(value.shape[axis], _NONE)
+            owners[levels[is_reached]] = clusters[is_reached]
+            if (owners[levels[is_reached]] != clusters[is_reached]).any():
+                fault = f"one of its entries acts on several clusters. {CROSSED}"
+            elif (entries := _levels(density := self.compiled([name]), draw, name, axis)) is None:
+                fault = "its density ties them together, as a zero sum or a random walk does"
+                break
+            else:
+                return density, np.where(entries == _NONE, _NONE, owners[entries])
+        raise ValueError(f"random_effects cannot share {name!r} out among the clusters: {fault}")
+
+
+def _by_position(effects: RandomEffects, name: str, draw: Draw) -> Owned:
     return lambda at: np.ravel(at[name]), effects.owners(np.shape(draw[name]))
 
 
-def _joined(parts: list[tuple[Terms, Integers]], draw: Draw) -> Any:
+def _joined(parts: list[Owned], draw: Draw) -> Any:
     return np.concatenate([terms(draw) for terms, _ in parts])
-
-
-def _owners(name: str, density: Terms, known: list[tuple[Terms, Integers]], draw: Draw) -> Integers:
-    """Return the cluster of each entry of a density, from terms whose clusters are known."""
-    clusters, value = np.concatenate([own for _, own in known]), np.asarray(draw[name])
-    fault = "it is not an array of real numbers"
-    for axis in range(value.ndim * (value.dtype.kind == "f")):
-        levels = _levels(lambda at: _joined(known, at), draw, name, axis)
-        is_reached = levels is not None and (levels != _NONE) & (clusters != _NONE)
-        if levels is None or not np.any(is_reached):
-            fault = f"each observation does not depend on just one of its entries. {CROSSED}"
-            continue
-        owners = np.full(value.shape[axis], _NONE)
-        owners[levels[is_reached]] = clusters[is_reached]
-        if (owners[levels[is_reached]] != clusters[is_reached]).any():
-            fault = f"one of its entries acts on several clusters. {CROSSED}"
-        elif (entries := _levels(density, draw, name, axis)) is None:
-            fault = "its density ties them together, as a zero sum or a random walk does"
-            break
-        else:
-            return np.where(entries == _NONE, _NONE, owners[entries])
-    raise ValueError(f"random_effects cannot share {name!r} out among the clusters: {fault}")
 
 
 def _levels(terms: Terms, draw: Draw, name: str, axis: int) -> Integers | None:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bwald_stream._draws.batch import Batch, whole_draws
+from bwald_stream._draws.batch import Batch, MappingBatch, whole_draws
 from bwald_stream._draws.datasets import LOG_PRIOR
 from bwald_stream._draws.floats import as_floats
 from bwald_stream._draws.labels import are_integers, axes_of, listing, spelled
-from bwald_stream._draws.names import Namespace
+from bwald_stream._draws.names import Namespace, Parameter
 from bwald_stream._draws.picker import Picker
 from bwald_stream._support.formats import counted
 from bwald_stream._support.jit import Floats, Integers
@@ -49,6 +49,8 @@ class RandomEffects:
         picker, owners = self._readers[namespace]
         picked = np.empty((len(owners), len(steps), batch.walkers))
         picker.pick(batch, steps, picked)
+        if isinstance(batch, MappingBatch) and np.isnan(picked).any():
+            picker.narrow(batch)  # which refuses a variable that has gone, or changed its shape
         return np.array([np.bincount(owners, row) for row in picked.reshape(len(owners), -1).T])
 
     def owners(self, shape: Sequence[int], levels: Sequence[Any] = ()) -> Integers:
@@ -72,7 +74,7 @@ class RandomEffects:
                 found = namespace.select(recorded if namespace.has(recorded) else name)
             except ValueError as error:
                 raise ValueError(f"random_effects is not in the draws: {error}") from None
-            indices = found.indices or [(str(place),) for place in range(len(found.parameters))]
+            indices = found.indices or _of_slice(namespace, found.parameters)
             columns = list(zip(*indices, strict=False))
             levels = [list(dict.fromkeys(column)) for column in columns]
             own = levels[axis := self._axis(list(map(len, levels)), repr(name))]
@@ -84,27 +86,45 @@ class RandomEffects:
         return Picker(namespace, parameters), np.array(owners)
 
     def _clusters_of(self, levels: list[str]) -> list[int]:
-        """Match an axis to the clusters by its labels if they are theirs, and else by position."""
-        places = {label: place for place, label in enumerate(self.labels)}
-        if set(levels) == set(places):
-            return [places[level] for level in levels]
-        # Whole numbers may only count the entries, as Stan's do.
-        if set(levels) & set(places) and not are_integers([tuple(levels)]):
-            raise ValueError(
-                "random_effects is labelled like clusters, but has no entry for "
-                f"{listing(sorted(set(places) - set(levels)))}"
-            )
-        return list(range(len(levels)))
+        """Match an axis to the clusters by its labels if they are theirs, and else by position.
+
+        Labels that count from 0 are those that every library gives to a bare array.
+        """
+        positions, counting = list(range(len(levels))), list(map(str, range(len(levels) + 1)))
+        if levels == counting[:-1]:
+            return positions
+        places = {label.removesuffix(".0"): place for place, label in enumerate(self.labels)}
+        found = [places.get(level.removesuffix(".0"), -1) for level in levels]
+        if sorted(found) == positions:
+            return found
+        if max(found) < 0 or levels == counting[1:]:  # as Stan counts
+            return positions
+        missing = [self.labels[place] for place in np.setdiff1d(positions, found)]
+        raise ValueError(
+            f"random_effects is labelled like clusters, but has no entry for {listing(missing)}; "
+            "give both the same labels"
+        )
 
     def _axis(self, shape: Sequence[int], what: str) -> int:
         clusters = len(self.labels)
-        if list(shape).count(clusters) != 1:
-            raise ValueError(
-                f"random_effects needs one axis with an entry for each of the "
-                f"{counted(clusters, 'cluster')}, but {what} has the shape {tuple(shape)}; leave "
-                f"out any effect that has no data. {CROSSED}"
-            )
-        return list(shape).index(clusters)
+        if list(shape).count(clusters) == 1:
+            return list(shape).index(clusters)
+        fault = f"has the shape {tuple(shape)}"
+        if not shape:
+            fault = "is no array; give the entries, and not their sum"
+        elif clusters not in shape:
+            fault += f"; leave out any effect that has no data. {CROSSED}"
+        raise ValueError(
+            "random_effects needs one axis with an entry for each of the "
+            f"{counted(clusters, 'cluster')}, but {what} {fault}"
+        )
+
+
+def _of_slice(namespace: Namespace, parameters: list[Parameter]) -> list[tuple[str, ...]]:
+    """Index a slice's elements by their coordinates, or else by their places in it."""
+    if parameters[0].variable in namespace.levels:
+        return [(namespace.levels_at(parameter)[0],) for parameter in parameters]
+    return [(str(place),) for place in range(len(parameters))]
 
 
 def sorted_labels(labels: Sequence[Any], clusters: Any) -> list[Any]:

@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bwald_stream._accumulators.chain import Window
-from bwald_stream._support.jit import Floats
+from bwald_stream._support.jit import Floats, Integers
 
 from .burn_in import are_rare_events
-from .long_run_variance import long_run_variance, spread_floor
+from .long_run_variance import long_run_variance, recentre, spread_floor
 from .nse import least_variance
 from .rhat import Halves, superchains
 from .wald import inverse_sds
@@ -71,8 +72,23 @@ class Marginals(NamedTuple):
 
     def slowest(self) -> int:
         """Return the row whose mean has the least ESS. Rare events and then constants come last."""
-        is_rare = are_rare_events(self.window.cells[:, 1 : 1 + len(self.mean)].T)
-        return int(np.lexsort([self.errors(), ~is_rare, self.inverse_sd > 0])[-1])
+        return int(np.lexsort([self.errors(), ~self.are_rare(), self.inverse_sd > 0])[-1])
+
+    def are_rare(self) -> NDArray[np.bool_]:
+        return are_rare_events(self.window.cells[:, 1 : 1 + len(self.mean)].T)
+
+    def lane_gaps(self, cells: Floats, bounds: Integers) -> Floats:
+        """Return the most errors by which a lane's mean or variance differs from the rest's."""
+        counts, (means, squares) = cells[:, 0].copy(), np.split(cells[:, 1:].T, 2)
+        sizes, scale = np.add.reduceat(counts, bounds[:-1]), self.inverse_sd[:, np.newaxis]
+        standard, worst = (means - self.mean[:, np.newaxis]) * scale, np.zeros(len(scale))
+        for sums in standard * counts, standard**2 * counts + squares * scale**2:
+            centred, own = recentre(np.ascontiguousarray(sums), counts, bounds)
+            gaps = (own - np.average(own, axis=1, weights=sizes, keepdims=True)) ** 2
+            gaps *= sizes / (1 - sizes / sizes.sum())
+            per_draw = long_run_variance(centred, bounds).max(axis=0) / sizes.sum()
+            worst = np.maximum(worst, gaps.max(axis=1) / np.where(per_draw > 0, per_draw, np.inf))
+        return np.sqrt(worst)
 
     @staticmethod
     def halves_of(window: Window) -> Halves:

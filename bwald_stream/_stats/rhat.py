@@ -74,14 +74,15 @@ class Halves(NamedTuple):
     ----------
     starts : ndarray
         The column at which each lane's halves begin.
-    owners : ndarray, shape (len(starts), halves)
-        Which half of which group each of these belongs to, as ones and zeros.
+    order, firsts : ndarray
+        These, sorted by the half of a group that they belong to, and where each such half begins.
     sizes : ndarray
         The draws in each.
     """
 
     starts: Integers
-    owners: Floats
+    order: Integers
+    firsts: Integers
     sizes: Floats
 
     @classmethod
@@ -90,11 +91,12 @@ class Halves(NamedTuple):
         starts = np.column_stack([bounds[:-1], (bounds[:-1] + bounds[1:]) // 2]).ravel()
         is_filled = np.diff(starts, append=bounds[-1]) > 0
         halves = (2 * groups[:, np.newaxis] + [0, 1]).ravel()[is_filled]
-        owners = (halves[:, np.newaxis] == np.unique(halves)).astype(np.float64)
+        order = np.argsort(halves, kind="stable")
+        firsts = np.flatnonzero(np.diff(halves[order], prepend=-1))
         sizes = np.add.reduceat(
             np.ones(bounds[-1]) if counts is None else counts, starts[is_filled]
         )
-        return cls(starts[is_filled], owners, sizes @ owners)
+        return cls(starts[is_filled], order, firsts, np.add.reduceat(sizes[order], firsts))
 
     def spread(self, sums: Floats, variances: Floats) -> Floats:
         """Return B / V: the variance of the halves' means over that of the draws within them.
@@ -102,7 +104,8 @@ class Halves(NamedTuple):
         ``sums`` has centred columns, and ``variances`` is that of each row's draws.
         """
         count, halves = self.sizes.sum(), len(self.sizes)
-        totals = np.add.reduceat(sums, self.starts, axis=-1) @ self.owners
+        of_lanes = np.add.reduceat(sums, self.starts, axis=-1)
+        totals = np.add.reduceat(of_lanes[..., self.order], self.firsts, axis=-1)
         between = totals**2 @ (1 / self.sizes) / count
         within = np.maximum(variances - between, 1e-12 * variances + 1e-300)
         return np.asarray(between / within * halves / max(halves - 1, 1) * (1 - halves / count))

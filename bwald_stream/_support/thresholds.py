@@ -71,6 +71,9 @@ ESS_FOR_SHORT_CHAIN = 5
 REMEMBERED = 3.0
 # The groups in which R-hat pools them, so that its bar means what it does for four chains.
 SUPERCHAINS = 4
+# They are not pooled if they differ so many times more than their ESS explains. The ESS of the
+# folded ranks, which is not measured, may be half of the others.
+UNPOOLED = 4.0
 
 ## `drift` and the automatic burn-in
 
@@ -253,8 +256,8 @@ OWN_SKEW, OWN_SKEW_IF_FEW = 0.8, 4.0
 # Draws with no more parameters than clusters are taken to lack some if the clusters, and
 # the parameters that the log-likelihood's variance shows, are so many times as many.
 UNSEEN = 3.0
-# The length of a variable, and the effective parameters, from which what looks like a prior is
-# taken for the distribution of random effects.
+# The effective parameters from which what looks like a prior may as well be the distribution of
+# random effects.
 FEWEST_EFFECTS = 8
 # A sandwich variance, as a share of the posterior's, that shows terms which leave much out; the
 # tail area for one that is so low by chance; and a share that chance does not give, unless the
@@ -264,8 +267,11 @@ SMALL_RATIO, SMALL_RATIO_CHANCE, TINY_RATIO = 0.5, 0.0005, 0.1
 # effect itself has none.
 DENSITY_SKEW, VARYING_DENSITY = 0.1, 0.01
 # How many times more a density must be correlated with its own cluster's term than with others',
-# in median squares. Calibrated.
+# in median squares; or with another's than with its own, to be out of place. Calibrated.
 PAIRED = 5.0
+# Densities are also out of place if they are so many times less tied to their own terms than the
+# median one is, and there are so many of them. Calibrated.
+UNPAIRED, FEWEST_UNPAIRED = 25.0, 3
 
 ## Control variates
 

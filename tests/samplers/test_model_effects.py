@@ -132,7 +132,7 @@ def test_each_test_of_a_group_has_its_own_way_to_the_density(run):
     [
         (["z", "item"], "share 'item' out .* acts on several clusters. Crossed effects"),
         ("a", r"names 'a', which the model does not sample.* among \['mu', 'z', 'item'\]"),
-        ("mu", "share 'mu' out .* not an array"),
+        (["z", "mu"], "share 'mu' out .* not an array"),
         ("zz", "random_effects is not in the draws"),
     ],
 )
@@ -141,6 +141,12 @@ def test_what_is_no_effect_of_a_cluster_is_refused_before_any_draw(run, effects,
     with pytest.raises(ValueError, match=cause):
         run(test, "crossed")
     assert test.result().n_draws == 0
+
+
+@pytest.mark.parametrize(("named", "other"), [("a", "room"), ("room", "a")])
+def test_effects_that_are_left_out_are_refused(run, named, other):
+    with pytest.raises(ValueError, match=f"random_effects leaves out '{other}'"):
+        run(stream(named), "nested")
 
 
 @pytest.mark.slow

@@ -105,6 +105,38 @@ def test_entries_follow_the_sorted_labels(small, labelled):
     assert small.test(clusters=labelled(small.school)).wald == pytest.approx(small.wald())
 
 
+@pytest.mark.parametrize(
+    "labelled",
+    [
+        lambda school: (school.astype(str), np.argsort(np.arange(12).astype(str))),
+        lambda school: (pd.Categorical(school, np.roll(range(12), 5)), np.roll(range(12), 5)),
+    ],
+)
+def test_bare_positions_are_no_coordinates(small, labelled):
+    clusters, order = labelled(small.school)
+    more = {"density": small.draws["density"][:, order]}
+    for form in "density", density_of, lambda draw: pd.Series(draw["density"]):
+        found = small.test(more=more, clusters=clusters, random_effects=form)
+        assert found.wald == pytest.approx(small.wald())
+
+
+def test_whole_numbers_are_coordinates_too(small):
+    xarray, ids = pytest.importorskip("xarray"), np.roll(range(100, 112), 5)
+
+    def wald(coordinates, clusters, name="density"):
+        axes = {"b": (), "log_lik": ("pupil",), "density": ("school",)}
+        arrays = {n: (("chain", "draw", *a), small.draws[n][np.newaxis]) for n, a in axes.items()}
+        options = small.options(clusters=clusters[small.school], random_effects=name)
+        return bw.wald_test(xarray.Dataset(arrays, {"school": coordinates}), NULL, **options).wald
+
+    assert wald(ids, ids * 1.0) == pytest.approx(small.wald())
+    assert wald(ids * 1.0, ids) == pytest.approx(small.wald())
+    assert wald(ids, ids, "density[:]") == pytest.approx(small.wald())
+    assert wald(ids, np.arange(12)) == pytest.approx(small.wald())
+    with pytest.raises(ValueError, match="has no entry for '106'"):
+        wald([*ids[:-1], 999], ids)
+
+
 def test_coordinates_that_are_the_labels_decide_the_order_and_log_prior_is_read(small):
     az, names = pytest.importorskip("arviz"), list("kbhdjfgcieal")
     xarray, draws = pytest.importorskip("xarray"), small.draws
@@ -142,6 +174,20 @@ def test_the_command_reads_a_matrix_that_stan_wrote_by_columns(small, tmp_path, 
 
 
 @pytest.mark.parametrize(
+    "labels", [[*sorted(map(str, range(1, 12))), "other"], [f"{2.25 * n:g}" for n in range(12)]]
+)
+def test_a_files_labels_are_all_numbers_or_all_text(small, labels, tmp_path, capsys):
+    columns = {"b": small.draws["b"]}
+    for name in "log_lik", "density":
+        columns |= {f"{name}.{i + 1}": own for i, own in enumerate(small.draws[name].T)}
+    pd.DataFrame(columns).to_csv(fit := tmp_path / "fit.csv", index=False)
+    (clusters := tmp_path / "clusters.txt").write_text("\n".join(np.array(labels)[small.school]))
+    flags = ["--null", "b=0", "--log-likelihood", "log_lik", "--random-effects", "density"]
+    _, out, _ = run(capsys, "test", str(fit), *flags, "--json", "--clusters", str(clusters))
+    assert strict_json(out)["wald"] == pytest.approx(small.wald())
+
+
+@pytest.mark.parametrize(
     ("changes", "kind", "cause"),
     [
         ({"clusters": None}, ValueError, "random_effects needs clusters"),
@@ -153,8 +199,9 @@ def test_the_command_reads_a_matrix_that_stan_wrote_by_columns(small, tmp_path, 
         ({"random_effects": "densty"}, ValueError, "not in the draws.*'density'"),
         ({"random_effects": ["density", "items"]}, ValueError, r"'items' .* \(5,\).*Crossed"),
         ({"random_effects": "b"}, ValueError, "each of the 12 clusters"),
-        ({"random_effects": lambda d: d["density"].sum()}, ValueError, r"has the shape \(\)"),
-        ({"random_effects": lambda _: np.eye(12)}, ValueError, "needs one axis"),
+        ({"random_effects": lambda d: d["density"].sum()}, ValueError, "not their sum$"),
+        ({"random_effects": lambda _: None}, ValueError, "is no array"),
+        ({"random_effects": lambda _: np.eye(12)}, ValueError, r"one axis .* \(12, 12\)$"),
         ({"random_effects": lambda d: [d["density"], d["items"]]}, ValueError, "Crossed effects"),
         (
             {"random_effects": lambda d: pd.Series(d["density"], [*range(11), "x"])},
@@ -169,6 +216,18 @@ def test_refusals_name_the_cause(small, changes, kind, cause):
     gap[7, 3] = np.nan
     with pytest.raises(kind, match=cause):
         small.test(more={"items": np.zeros((40, 5)), "gap": gap}, **changes)
+
+
+@pytest.mark.parametrize(
+    ("later", "cause"), [({}, "no 'density'"), ({"density": np.zeros((40, 13))}, "'density'.*13")]
+)
+def test_a_density_that_goes_or_changes_its_length_is_named(small, later, cause):
+    stream = bw.WaldStream(NULL, **small.options())
+    stream.extend(small.draws)
+    del small.draws["density"]
+    with pytest.raises(ValueError, match=cause):
+        stream.extend(small.draws | later)
+    assert stream.result().n_draws == 40
 
 
 def density_of(draw):
@@ -235,18 +294,78 @@ def test_marginal_terms_have_no_such_problem(rng, schools):
 
 
 @pytest.mark.parametrize("robust", [True, False])
-def test_without_clusters_a_population_is_not_called_a_prior(rng, robust):
-    found = Schools(rng, draws=4_000, tau=1.5).test(
-        clusters=None, random_effects=None, robust=robust
-    )
-    assert list(advice(found)) == ["random-effects"]
-    assert ("unreliable" in str(found)) == robust
+@pytest.mark.parametrize("kept", [["b", "log_lik", "a"], ["b", "log_lik"]])
+def test_without_clusters_a_population_is_not_told_from_a_prior(rng, robust, kept):
+    model = Schools(rng, draws=4_000, tau=1.5)
+    model.draws = {name: model.draws[name] for name in kept}
+    found = advice(model.test(clusters=None, random_effects=None, robust=robust))
+    assert list(found) == ["prior-matters"]
+    for words in "cannot tell", "random_effects=", "wider prior":
+        assert words in found["prior-matters"]
+    assert "the prior supplies" not in found["prior-matters"]
+
+
+def test_a_small_sandwich_tells_of_a_population_before_the_share_can(rng):
+    found = Schools(rng, 200, draws=1_000).test(clusters=None, random_effects=None, robust=True)
+    assert "random_effects=" in advice(found)["prior-matters"]
+    assert "unreliable" in str(found)
+
+
+def regression(rng, x, controls, y, prior_precision=0.0, chains=1, **options):
+    """Test b on exact draws, where the errors are taken to have an sd of 1."""
+    design = np.column_stack([x, controls])
+    precision = design.T @ design
+    precision[0, 0] += prior_precision
+    cov = np.linalg.inv(precision)
+    slopes = rng.multivariate_normal(cov @ design.T @ y, cov, (chains, 1_000))
+    terms = -((y - slopes @ design.T) ** 2) / 2
+    draws = {"b": slopes[..., 0], "gamma": slopes[..., 1:], "log_lik": terms}
+    return bw.wald_test(draws, NULL, layout="chains", log_likelihood="log_lik", **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"clusters": np.arange(400) // 10}])
+def test_a_vector_of_controls_does_not_excuse_a_tight_prior(rng, options):
+    x, y, *controls = rng.normal(size=(14, 400))
+    found = regression(rng, x, np.transpose(controls), y, prior_precision=2_000, **options)
+    assert list(advice(found)) == ["prior-matters"]
+    assert "unreliable: prior-matters" in " ".join(str(found).split())
+
+
+def test_a_sandwich_that_the_data_make_small_is_no_problem(rng):
+    x, noise, *controls = rng.normal(size=(14, 400))
+    controls, pair = np.transpose(controls), np.arange(400) // 2
+    uneven = 2 * np.exp(-1.5 * np.abs(x)) * noise
+    assert advice(regression(rng, x, controls, uneven, robust=True)) == {}
+    paired = 0.95 * x[pair] + 0.3 * noise
+    assert advice(regression(rng, np.tile([-1, 1], 200), controls, paired, clusters=pair)) == {}
+
+
+def test_fixed_effects_are_cleared_by_enough_draws_and_else_have_their_remedy(rng):
+    (x, y), firm = rng.normal(size=(2, 150)), np.arange(150) // 5
+    assert advice(regression(rng, x, np.eye(30)[firm], y, chains=24, clusters=firm)) == {}
+    found = advice(Schools(rng, 30).test(random_effects=None))
+    assert "lambda draw: np.zeros(30)" in found["random-effects"]
 
 
 def test_a_density_that_is_none_or_is_out_of_order_is_told(model):
     assert "the effects themselves" in advice(model.test(random_effects="a"))["random-effects"]
     found = model.test(clusters=-model.school)
     assert "must follow the sorted labels" in advice(found)["random-effects"]
+
+
+@pytest.mark.parametrize(("schools", "misplaced"), [(30, 2), (60, 20), (1_000, 300)])
+def test_entries_that_are_only_partly_out_of_order_are_told(rng, schools, misplaced):
+    model, order = Schools(rng, schools, draws=1_000), np.arange(schools)
+    assert "random-effects" not in advice(model.test())
+    order[:misplaced] = np.roll(order[:misplaced], misplaced // 2)
+    found = model.test(more={"density": model.draws["density"][:, order]})
+    assert "must follow the sorted labels" in advice(found)["random-effects"]
+
+
+def test_a_wrong_density_is_not_blamed_on_the_prior(rng):
+    model = Schools(rng, 60, draws=4_000, tau=1.0)
+    (text,) = advice(model.test(more={"density": np.exp(model.draws["density"])})).values()
+    assert text.index("cannot tell") < text.index("log density") < text.index("prior is tight")
 
 
 def test_a_tight_prior_and_a_test_of_one_effect_are_still_told(rng):

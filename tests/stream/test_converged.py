@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import bwald_stream as bw
+import oracles
 import synthetic
-from feeding import ANY_NSE, feed_lanes, first_stop, generators, is_plausible
+from feeding import ANY_NSE, codes, feed_lanes, first_stop, generators, is_plausible, message
 from synthetic import ar
 
 
@@ -154,3 +155,49 @@ def test_one_test_of_a_group_may_wait_for_all(rng):
         group.update(draw), alone.update(draw)
     assert (group["plain"].done, group.done) == (True, False)
     assert group["all"].result() == alone.result()
+
+
+def with_a_slower_one(rng, length, lanes):
+    """Return two quantities, of which the second mixes too well to be the one in focus."""
+    return np.dstack([ar(rng, 0.6, length, lanes, 1), ar(rng, 0.2, length, lanes, 1)])
+
+
+@pytest.mark.parametrize(("chains", "length", "every"), [(32, 1_000, 32), (128, 200, 16)])
+def test_pooling_many_chains_does_not_hide_one_in_a_neck(rng, chains, length, every):
+    steps = with_a_slower_one(rng, length, chains)
+    steps[:, ::every, 1] *= 0.02
+    result = bw.summary(steps, layout="draws-chains", stop=bw.Converged())
+    assert not result.done
+    assert "'x[1]'" in message(result, "chains-disagree")
+    assert result.estimates[1].rhat == pytest.approx(oracles.rank_rhat(steps[..., 1].T), abs=0.003)
+
+
+@pytest.mark.parametrize("layout", ["draws-chains", "ensemble"])
+def test_the_lanes_are_compared_in_every_quantity(rng, layout):
+    steps = with_a_slower_one(rng, 2_000, 16)
+    steps[:, 5, 1] *= 0.7  # too little for R-hat
+    result = bw.summary(steps, layout=layout, stop=bw.Converged())
+    assert not result.done
+    assert "5 disagrees with the others about the variance of 'x[1]'" in message(
+        result, "chains-disagree"
+    )
+
+
+@pytest.mark.parametrize("layout", ["draws-chains", "ensemble"])
+@pytest.mark.parametrize(("level", "burn_in"), [(0, 0), (0, "auto"), (0.37, "auto")])
+def test_a_quantity_that_collapses_is_neither_a_constant_nor_a_rare_event(
+    rng, layout, level, burn_in
+):
+    steps = with_a_slower_one(rng, 4_000, 4)
+    steps[50:, :, 1] = level
+    result = bw.summary(steps, layout=layout, stop=bw.Converged(), burn_in=burn_in)
+    assert not result.done
+    assert "'x[1]' has not moved" in message(result, "stuck")
+
+
+@pytest.mark.parametrize(("length", "chains"), [(2_000, 4), (100, 128)])
+def test_a_slab_that_is_seldom_visited_is_not_stuck(rng, length, chains):
+    steps = ar(rng, 0.8, length, chains, 30)
+    steps[..., 1:] *= steps[..., 1:] > np.linspace(1.5, 3.5, 29)
+    result = bw.summary(steps, layout="draws-chains")
+    assert not {"stuck", "chains-disagree"} & set(codes(result))
