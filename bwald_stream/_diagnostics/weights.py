@@ -25,14 +25,17 @@ from bwald_stream._support.jit import Floats, Integers
 
 from . import summary
 from .problems import Diagnosis, Problem, by_urgency
+from .rounding import hidden_constraint
 from .sample import Sample
 from .shape import heavy_tails, not_normal
+from .untested import others_unsettled
 
 _RESAMPLED, _NUMBERS_RESAMPLED = (1024, 8192), 1 << 22
 _SCORES = np.linspace(-3, 3, 13)  # between these, a normal score is interpolated
 _JUDGED_AGAIN = ("heavy-tails", "not-normal", "resampled")
-_OF_A_CHAIN = ("too-few-draws", "drift", "others-unsettled")
-_OF_ANY_DRAWS = ("singular", "out-of-range", "left-out")
+_DEGENERATE = ("singular", "stuck", "out-of-range")
+_OF_ANY_DRAWS = ("out-of-range", "left-out")
+_OF_A_CHAIN = ("too-few-draws", "drift")
 
 
 class Resample(Sample):
@@ -60,26 +63,43 @@ class _Marginals(Marginals):
         return np.zeros((len(self.mean), 1))
 
 
-def weighted(run: Diagnosis, draws: WeightedDraws, source: str) -> tuple[Diagnosis, Resample]:
+def weighted(
+    run: Diagnosis, unweighted: Sample, draws: WeightedDraws, source: str
+) -> tuple[Diagnosis, Resample]:
     """Revise the diagnosis of some draws for their weights. ``source`` says what those are."""
-    old, binding, problems = run.analysis, run.analysis.binding, run.problems
-    is_independent = old.ess > thresholds.INDEPENDENT * old.n_draws
-    kind = "nearly independent draws" if is_independent else "a Markov chain"
+    old, binding, is_resample = run.analysis, run.analysis.binding, run.has("resampled")
+    is_chain = not (draws.is_nested or old.ess > thresholds.INDEPENDENT * old.n_draws)
+    kind = "a Markov chain" if is_chain else "nearly independent draws"
+    kind = f"a resample of {len(draws.weights):,} distinct points" if is_resample else kind
     draws.description = f"by {source}, as {'nested samples' if draws.is_nested else kind}"
+    stale = _JUDGED_AGAIN + _OF_A_CHAIN * (not is_chain)
+    problems = [p for p in run.problems if p.code not in stale]
     if draws.is_nested and not math.isnan(old.wald):
-        problems = tuple(p for p in problems if p.code in _OF_ANY_DRAWS)
-    stale = _JUDGED_AGAIN + _OF_A_CHAIN * is_independent
-    run = run._replace(problems=tuple(p for p in problems if p.code not in stale), growth=math.nan)
+        problems = [p for p in problems if p.code in _OF_ANY_DRAWS]
+    run = run._replace(problems=tuple(problems), growth=math.nan)
+    if not (draws.is_nested or binding.summarised or run.has("others-unsettled")):
+        run = run.plus(others_unsettled(run, unweighted))  # which a stale problem held back
     run = run.plus(uneven_weights(draws))
     if binding.summarised:
         sample = Resample(draws, binding)
-        run = _of_summary(run, draws, sample)
+        run = _of_summary(run, draws, sample, is_chain=is_chain)
     else:
         unwatched = Watched(binding.contrasts, np.empty(0, dtype=np.int64), 0)
         sample = Resample(draws, binding._replace(watched=unwatched))
-        run = _of_test(run, draws, sample)
+        run = _of_test(run, unweighted, draws, sample)
+    run = run.plus(_counted_once(binding) if is_resample else None)
     analysis = run.analysis._replace(weighted=draws, n_draws=old.n_draws)
     return run._replace(analysis=analysis, problems=by_urgency(run.problems)), sample
+
+
+def _counted_once(binding: Binding) -> Problem:
+    return Problem(
+        "resampled",
+        f"whole draws repeat at scattered places, so the {binding.error_name} counts each point "
+        "once, weighted by its copies. It misses any error in the first weights, so test the "
+        "weighted points if you have them. For a discrete posterior it is too large",
+        is_advice=True,
+    )
 
 
 def uneven_weights(draws: WeightedDraws) -> Problem | None:
@@ -101,10 +121,16 @@ def uneven_weights(draws: WeightedDraws) -> Problem | None:
     )
 
 
-def _of_test(run: Diagnosis, draws: WeightedDraws, sample: Resample) -> Diagnosis:
+def _of_test(
+    run: Diagnosis, unweighted: Sample, draws: WeightedDraws, sample: Resample
+) -> Diagnosis:
     binding = sample.binding
     moments = draws.moments(binding.contrasts.constants)
-    is_regular = moments.is_regular and not math.isnan(run.analysis.wald)
+    # Only the draws as they came show how they were rounded.
+    constraint = hidden_constraint(run.analysis._replace(moments=moments), unweighted)
+    if moments.is_regular and math.isnan(run.analysis.wald):  # draws of little weight made it so
+        run = run._replace(problems=tuple(p for p in run.problems if p.code not in _DEGENERATE))
+    run, is_regular = run.plus(constraint), moments.is_regular and not constraint
     errors = draws.errors(moments, binding.critical_wald) if is_regular else None
     analysis = plain(binding, run.analysis.window, moments, errors)
     run = run._replace(analysis=analysis, sides=_sides(analysis, draws))
@@ -142,7 +168,9 @@ def _sides(analysis: Analysis, draws: WeightedDraws) -> Sides:
     return Sides(count * above, count * below, count, effective)
 
 
-def _of_summary(run: Diagnosis, draws: WeightedDraws, sample: Resample) -> Diagnosis:
+def _of_summary(
+    run: Diagnosis, draws: WeightedDraws, sample: Resample, *, is_chain: bool
+) -> Diagnosis:
     mean, variance, error = draws.marginals(draws.values)
     inverse_sd = inverse_sds(mean, variance)
     errors = np.maximum(error * inverse_sd**2, least_variance(len(draws.weights)))
@@ -162,5 +190,5 @@ def _of_summary(run: Diagnosis, draws: WeightedDraws, sample: Resample) -> Diagn
             sizes[kind, row] = spread / of_mean if of_mean else draws.kish
     rhat = found.rhat * (np.nan if draws.is_nested else 1)
     found = found._replace(rhat=rhat, ess_bulk=sizes[0], ess_tail=sizes[1:].min(axis=0))
-    run = run._replace(convergence=found)
+    run = run._replace(convergence=found if is_chain else found._replace(slowest_mean=("", np.inf)))
     return run.plus(summary.heavy_tails(run, sample))

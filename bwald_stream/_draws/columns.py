@@ -27,7 +27,12 @@ _NUMBERED = r"(?:[-_. ]?(?:id|idx|index|no|nr|num|number))?"
 _STEPS_THAT_SHOW_A_COUNTER = 10
 MOST_REPEATS = 10**9
 _KIND_OF_WEIGHT = r"(?:(?:sample|importance|posterior|psis|(?:un)?normali[sz]ed)[-_. ]?)*"
-_EVERYDAY_NAME = re.compile(r"weights?|multiplicity|(?:log|ln)_?w", re.IGNORECASE)
+# What samplers call the column in their files. Other names for weights only raise a doubt.
+_USUAL_NAME = re.compile(
+    r"\.?(?:(?:sample|importance|posterior)[-_. ]?)?(?:weights?|multiplicity)_*|_frequency"
+    r"|\.?(?:log|ln)[-_. ]?(?:weights?|wt)_*",
+    re.IGNORECASE,
+)
 APPROXIMATIONS = {"lp_approx__": "Pathfinder", "log_g__": "variational", "log_q__": "Laplace"}
 
 
@@ -63,7 +68,7 @@ class Findings:
 class Weighing:
     """The weights of finished draws, or their logs: the column ``name``, or else ``values``.
 
-    ``is_guess`` says that a reader chose them, so that a second set of weights must be refused.
+    ``is_guess`` says that a reader chose them.
     """
 
     name: str
@@ -126,6 +131,13 @@ class ReadOptions:
         return None if self.weights in ("auto", "none") else self.weights
 
     @property
+    def looks_for_weights(self) -> bool:
+        """Whether to screen what is named like weights. To name one column is to choose."""
+        weighing = self.weighing
+        is_chosen = weighing and weighing.values is None and not weighing.is_guess
+        return self.weights == "auto" and not is_chosen
+
+    @property
     def if_not_weights(self) -> str:
         remedy = "pass --weights none" if self.is_file else "rename it or name it in watch="
         return f"if the column is a parameter, {remedy}"
@@ -180,9 +192,9 @@ def is_plain_weight(name: str) -> bool:
     return name.lower() in ("weight", "weights")
 
 
-def is_everyday_name(name: str) -> bool:
-    """Tell whether a name for weights, or for their logs, leaves room for doubt."""
-    return bool(_EVERYDAY_NAME.fullmatch(name))
+def must_be_weights(name: str, *, is_in_file: bool = False) -> bool:
+    """Tell whether a name is enough. A model's variable may have any, but for R's reserved one."""
+    return bool(_USUAL_NAME.fullmatch(name)) if is_in_file else name == ".log_weight"
 
 
 def are_repeats(values: Floats) -> Any:
@@ -245,9 +257,7 @@ class Columns:
         self._taken.update(filter(None, [self._given(weighed, "weights")]))
         self.weight = None if (found := self._find_weight()) == weighed else found
         suspects = [Role.LOG_WEIGHT] + [Role.WEIGHT] * (not self._has_cobayas_start)
-        self.other_weights = self._free(*suspects) if options.weights == "auto" else []
-        if weighing and not weighing.is_guess:
-            self.other_weights = []
+        self.other_weights = self._free(*suspects) if options.looks_for_weights else []
         self.chain = self._given(options.chain, "chains") or self._find_chain()
         self.walker = next(iter(self._fitting(self._could_be_labels, Role.WALKER)), None)
         counters = self._fitting(self._counts_draws, Role.COUNTER, Role.PERHAPS_COUNTER)
@@ -375,11 +385,11 @@ class Columns:
         """Where the name is beyond doubt, a weight that is no count is refused later, by row."""
         values = self._values(name)
         if are_repeats(values).all():
-            return True
+            return bool(_USUAL_NAME.fullmatch(name))
         return self._is_beyond_doubt(name) and not (are_signed(values) or _is_constant(values))
 
     def _is_beyond_doubt(self, name: str) -> bool:
-        return self._options.is_file or not is_everyday_name(name)
+        return must_be_weights(name, is_in_file=self._options.is_file)
 
     def _holds_equal_weights(self, name: str) -> bool:
         return self._is_beyond_doubt(name) and _is_constant(self._values(name))

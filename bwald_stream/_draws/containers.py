@@ -18,7 +18,7 @@ from bwald_stream._support.jit import Floats
 
 from .batch import as_mapping
 from .chunk import Chunk, Layout, LazyDraws, Spelling
-from .columns import ReadOptions
+from .columns import NO_STREAM, ReadOptions
 from .datasets import arviz_chunks, is_xarray
 from .floats import as_floats
 from .frames import as_rows, is_frame, named_rows, table_chunks
@@ -41,7 +41,7 @@ from .walkers import (
     flat_complaint,
     may_be_flattened,
 )
-from .weights import WEIGHTS, stat_name
+from .weights import WEIGHTS, stat_name, unpacked
 
 # A list of mappings may be so many chains, or more, only if it says so.
 _MANY_MAPPINGS = 65
@@ -60,6 +60,11 @@ def fed_chunks(given: Chunk, options: ReadOptions) -> Sequence[Chunk]:
     if given.stats is not None:
         given.stats = screened(given.stats, given.layout, options)
     if given.layout is Layout.DRAWS:
+        if own := unpacked(values):
+            values, weighing, _ = own
+            if not isinstance(values, Rows):  # only a table's rows can repeat
+                raise ValueError(NO_STREAM)
+            options = replace(options, weights=weighing.name)
         if (rows := as_rows(values)) is not None:
             chunks = table_chunks(rows, options, given.stats) if len(rows) else ()
             return [replace(chunk, chain=given.chain) for chunk in chunks]
@@ -111,15 +116,16 @@ def _with_named_weights(chunk: Chunk, options: ReadOptions) -> Chunk:
 
 def _vet_weights(chunk: Chunk, options: ReadOptions) -> None:
     """Look at whatever is named like weights, in draws that are no table."""
-    if options.weights != "auto" or options.weighing:
+    if not options.looks_for_weights:
         return
+    used = (chunk.stats or {}).get(WEIGHTS) if options.weighing else None
     for name, column in _variables(chunk, options.names or (), is_weight).items():
         try:
             values = as_floats(column, reads_text=True)
         except (TypeError, ValueError):  # an untested value may be anything
             continue
         is_untested = values.ndim == chunk.layout.axes and name not in options.named([name])
-        if is_untested and (complaint := screen_weights(name, values, options)):
+        if is_untested and (complaint := screen_weights(name, values, options, used)):
             raise ValueError(f"{complaint}; {options.if_not_weights}")
 
 
@@ -196,9 +202,9 @@ def chains_of(draws: Any, options: ReadOptions) -> Sequence[Any] | None:
         return None
     if isinstance(draws, Mapping):
         return _chains_of_mapping(draws, layout)
-    if layout == "chains":
-        return list(draws)
     is_list = isinstance(draws, list | tuple) and len(draws) > 0
+    if layout == "chains" or (is_list and isinstance(draws[0], Rows)):
+        return list(draws)
     if is_list and isinstance(draws[0], Mapping):
         return draws if _are_chains(draws, options) else None
     if _axes(draws[0]) != 2 if is_list else _axes(draws) != 3:

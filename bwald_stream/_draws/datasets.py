@@ -71,7 +71,8 @@ def dataset_chunks(posterior: Any, groups: Groups, options: ReadOptions) -> Iter
         stats[WEIGHTS], posterior = found, posterior.drop_vars(name, errors="ignore")
     elif options.weight_column:  # only a table's rows can repeat
         raise ValueError(f"ArviZ data have no repeats; {options.refusing(options.weight_column)}")
-    _refuse_weights(posterior, recorded, options)
+    if options.looks_for_weights:
+        _refuse_weights(posterior, recorded, options, stats.get(WEIGHTS))
     labels = Labels.of_dataset(posterior)
 
     def chunk(where: dict[str, Any], *axes: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -103,22 +104,25 @@ def _is_ensemble(posterior: Any, options: ReadOptions) -> bool:
     return options.layout == "ensemble" or (options.layout is None and is_from_emcee)
 
 
-def _refuse_weights(posterior: Any, recorded: Any, options: ReadOptions) -> None:
-    weighing = options.weighing
-    if options.weights == "none" or (weighing and not weighing.is_guess):
-        return
+def _refuse_weights(posterior: Any, recorded: Any, options: ReadOptions, used: Any) -> None:
+    """Screen both groups. Only in ``sample_stats`` does a name show that there are weights."""
+
+    def by_chain(variable: Any) -> Any:
+        ordered = variable.transpose("chain", "draw", ..., missing_dims="ignore")
+        return as_floats(ordered.values, reads_text=True)
+
+    used = None if used is None else by_chain(used)
     for name, values in () if recorded is None else recorded.data_vars.items():
-        is_taken = weighing and name == weighing.name
+        is_taken = options.weighing and name == options.weighing.name
         if kind_of(str(name)) in (Role.WEIGHT, Role.LOG_WEIGHT) and not is_taken:
-            refuse_weights(str(name), values.values, options, "sample_stats")
-    # What a sampler's own converter has put there is the model's, whatever it is called.
-    is_sure = False if "inference_library" in posterior.attrs else None
+            refuse_weights(str(name), by_chain(values), options, "sample_stats", used)
     for name in filter(is_weight, posterior.variables):
         if set(posterior[name].dims) != {"chain", "draw"} or name in options.named([name]):
             continue
-        chains = as_floats(posterior[name].transpose("chain", "draw").values, reads_text=True)
-        for values in (chains, *chains[:1]):  # they may sum to 1 in all, or in each chain
-            if complaint := screen_weights(name, values, options, is_sure=is_sure):
+        chains = by_chain(posterior[name])
+        for part in (slice(None), slice(1)):  # they may sum to 1 in all, or in each chain
+            own = None if used is None else used[part]
+            if complaint := screen_weights(name, chains[part], options, own):
                 raise ValueError(f"{complaint}; {options.if_not_weights}")
 
 

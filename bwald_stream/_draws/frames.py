@@ -18,6 +18,7 @@ from .chunk import Chunk
 from .columns import ReadOptions, Role, is_plain_weight, role_of
 from .names import Shape
 from .rows import ArrayRows, Rows, distinct
+from .screens import is_weight
 from .tables import GivenStats, whole_table
 
 _CELLS_TAKEN_AT_ONCE = 1 << 12
@@ -52,9 +53,9 @@ def named_rows(draws: Any, options: ReadOptions) -> Rows | None:
     if not is_matrix or options.layout not in (None, "draws"):
         return None
     has_weights = options.weight_column or (options.weighing and options.weighing.name in names)
-    is_marked = (
-        options.is_file or has_weights or (any(map(_is_mark, names)) and options.named(names))
-    )
+    # To a stream, `names` are those of parameters, so none of them counts repeats.
+    marks = [n for n in filter(_is_mark, names) if options.is_finished or not is_weight(n)]
+    is_marked = options.is_file or has_weights or (marks and options.named(names))
     return ArrayRows.of(dict(zip(names, draws.T, strict=True))) if is_marked else None
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +25,12 @@ from .columns import (
     Role,
     are_repeats,
     are_signed,
-    is_everyday_name,
+    must_be_weights,
     role_of,
 )
 from .floats import as_floats
 from .rows import Rows
-from .weights import temperature
+from .weights import are_in_use, temperature
 
 _DRAWS_IN_PIECE = 1 << 15
 _MOST_RISES = 1 << 12  # that are kept of a column
@@ -53,18 +54,20 @@ def are_equal(name: str, values: Floats, findings: Findings, *, is_log: bool) ->
 
 
 def screen_weights(
-    name: str, values: Floats, options: ReadOptions, *, is_sure: bool | None = None
+    name: str, values: Floats, options: ReadOptions, used: Any, *, is_in_file: bool = False
 ) -> str:
     """Judge an untested variable that is named like weights. Return a complaint, or ``""``.
 
-    What may as well be a parameter is noted in the findings. By default the name decides that.
+    What may as well be a parameter is noted in the findings. ``used`` are any weights in use.
     """
     findings, is_log = options.findings, role_of(name) is Role.LOG_WEIGHT
+    if are_in_use(values, used, options.weighing, is_log=is_log):
+        return ""
     values = values[~np.isnan(values)]
     if findings.weights.get(name) == SIGNED or (not is_log and are_signed(values)):
         findings.weights[name] = SIGNED
     elif not are_equal(name, values, findings, is_log=is_log):
-        if is_sure or (is_sure is None and not is_everyday_name(name)):
+        if must_be_weights(name, is_in_file=is_in_file):
             what = "log weights" if is_log else "weights that differ"
             return f"{name!r} holds {what}; {options.refusing(name, is_log=is_log)}"
         if holds_shares(np.exp(np.minimum(values, 1)) if is_log else values):

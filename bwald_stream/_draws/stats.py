@@ -19,7 +19,7 @@ from .chunk import Chunk, Layout
 from .columns import APPROXIMATIONS, ReadOptions, Role, approximation_complaint, role_of
 from .floats import as_floats
 from .screens import are_equal, is_log_density, is_weight, refuse_dead_points
-from .weights import KEYS, LOG_LIKELIHOOD
+from .weights import KEYS, LOG_LIKELIHOOD, WEIGHTS, are_in_use
 
 _FIRST_FEW = 8  # values, which Python compares sooner than NumPy can start
 
@@ -68,7 +68,7 @@ def screened(given: Any, layout: Layout, options: ReadOptions) -> Any:
     kept, findings = dict(given), options.findings
     for key in given:
         if kind_of(str(key)) in (Role.WEIGHT, Role.LOG_WEIGHT):
-            refuse_weights(str(key), kept.pop(key), options, "stats")
+            refuse_weights(str(key), kept.pop(key), options, "stats", given.get(WEIGHTS))
     for key, values in list(kept.items()):
         kind = kind_of(name := str(key))
         if options.weighing and kind is Role.LP and not callable(values):
@@ -97,14 +97,17 @@ def kind_of(key: str) -> Role:
     return Role.LP if is_log_density(key) else Role.STATISTIC
 
 
-def refuse_weights(key: str, values: Any, options: ReadOptions, owner: str) -> None:
-    """Refuse a statistic that `kind_of` takes for weights, unless they are all the same."""
+def refuse_weights(key: str, values: Any, options: ReadOptions, owner: str, used: Any) -> None:
+    """Refuse a statistic that `kind_of` takes for weights, unless they are equal or in use."""
     if values is None:
         return
     if (mark := f"{key.rstrip('_')}__") in APPROXIMATIONS:
         raise ValueError(approximation_complaint(mark))
     name, is_log = f"{owner}[{key!r}]", kind_of(key) is Role.LOG_WEIGHT
-    if not are_equal(name, as_floats(values, reads_text=True), options.findings, is_log=is_log):
+    values = as_floats(values, reads_text=True)
+    if are_in_use(values, used, options.weighing, is_log=is_log):
+        return
+    if not are_equal(name, values, options.findings, is_log=is_log):
         raise ValueError(
             f"{name} gives the draws unequal weights; {options.refusing(key, is_log=is_log)}. If "
             "they are no weights, leave them out"

@@ -32,7 +32,7 @@ from .walkers import (
     count_walkers,
     flat_complaint,
 )
-from .weights import stat_name, table_weights
+from .weights import WEIGHTS, stat_name, table_weights
 
 # The chunks that some consecutive rows hold, one for each chain among them.
 Round = list[Chunk]
@@ -107,11 +107,12 @@ class Table:
         members = self._lanes(rows, self._walker, kept)[1] if self._walker else None
         order = self._order(rows, kept, chains, owners, members)
         self._chains.update(dict.fromkeys(chains))
-        self._look_for_weights(rows, kept, order[owners[order] == self._first_chain(chains)])
-        refuse_values_as_names(rows, self.columns, self._options)
         stats, weight = self._stats(rows, given), self.columns.weight
         if weighing := self._options.weighing:
             stats, weight = table_weights(rows, self.columns, weighing, kept) | stats, None
+        self._screen_weights(rows, kept, stats[WEIGHTS][kept] if weighing else None)
+        self._follow_ascent(rows, order[owners[order] == self._first_chain(chains)])
+        refuse_values_as_names(rows, self.columns, self._options)
         if self.is_ensemble:
             steps = [(c, self._steps(rows, own, members)) for c, own in _split(order, owners)]
             return iter([[self._chunk(rows, own, chains[c], stats) for c, own in steps]])
@@ -156,13 +157,16 @@ class Table:
         first = next(iter(self._chains))
         return chains.index(first) if first in chains else -1
 
-    def _look_for_weights(self, rows: Rows, kept: Integers, first_chain: Integers) -> None:
-        options, ascent = self._options, self._ascent
+    def _screen_weights(self, rows: Rows, kept: Integers, used: Any) -> None:
+        options = self._options
         for name in self.columns.other_weights:
-            values, is_sure = rows.numbers([name], kept)[name], options.is_file or None
-            if complaint := screen_weights(name, values, options, is_sure=is_sure):
+            values = rows.numbers([name], kept)[name]
+            if complaint := screen_weights(name, values, options, used, is_in_file=options.is_file):
                 raise rows.error(f"{complaint}; {options.if_not_weights}")
         self._shares.add(rows)
+
+    def _follow_ascent(self, rows: Rows, first_chain: Integers) -> None:
+        options, ascent = self._options, self._ascent
         if len(first_chain) > thresholds.FEWEST_RISES or options.is_file:
             head = thresholds.FEWEST_RISES  # most fall at once
             for part in (first_chain[:head], first_chain[head:]):

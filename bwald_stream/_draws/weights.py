@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,13 @@ from .columns import Columns, Role, Weighing, role_of
 from .floats import as_floats
 from .rows import ArrayRows, Rows
 
-# The weights or their logs, as given; the log of a further factor; and the log-likelihood, to
-# within a factor of 2, which may show that the draws are a nested sampler's.
+# The weights or their logs, as given; the log of a further factor; and the log-likelihood,
+# which may show that the draws are a nested sampler's.
 KEYS = WEIGHTS, LOG_FACTOR, LOG_LIKELIHOOD = "<weights>", "<log factor>", "<log-likelihood>"
 
+Unpacked = tuple[Any, Weighing, dict[str, Any]]
+
+_STEPS_APART = 8
 _COBAYA_TERMS = ("minuslogpost", "minuslogprior", "chi2")
 _OLD_WEIGHT = re.compile(r"old[-_. ]?(?:log[-_. ]?)?weight", re.IGNORECASE)
 _LIKELIHOOD = re.compile(r"_?(?:log|ln)[-_. ]?(?:l|lik|like|likelihood)_*|like", re.IGNORECASE)
@@ -42,6 +46,18 @@ def first_bad(values: Floats, *, is_log: bool) -> tuple[int, str] | None:
     value = float(values.flat[place])
     fault = "NaN, or no number" if np.isnan(value) else "infinite" if value > 0 else "negative"
     return place, f"the {'log ' * is_log}weight is {fault}" + f" ({value:.12g})" * (value < 0)
+
+
+def are_in_use(values: Floats, used: Any, weighing: Weighing | None, *, is_log: bool) -> bool:
+    """Tell whether these are the weights that are ``used``, on any scale and to a file's digits."""
+    if weighing is None or not values.size or np.shape(used) != values.shape:
+        return False
+    with np.errstate(all="ignore"):
+        ours, theirs = (
+            np.exp(own - own.max()) if are_logs else own / own.max()
+            for own, are_logs in [(values, is_log), (as_floats(used), weighing.is_log)]
+        )
+    return bool(np.allclose(ours, theirs, rtol=0, atol=thresholds.SHARES_TOLERANCE))
 
 
 def table_weights(
@@ -73,12 +89,27 @@ def table_weights(
                 found[LOG_FACTOR] = found.get(LOG_FACTOR, 0) + (old if is_log else np.log(old))
     if weighing.name == "weight" and (heat := temperature(rows)) != 1:
         found[LOG_FACTOR] = (1 - heat) * rows.numbers(["minuslogpost"])["minuslogpost"]
-    signs = dict.fromkeys(filter(_LIKELIHOOD.fullmatch, columns.names), 1) | {"chi2": -1}
-    if columns.names[0] == weighing.name:  # as MultiNest and PolyChord write
-        signs = signs | {name: -1 for name in columns.names[1:2] if name not in signs}
-    for name in [n for n in signs if n in columns.names and not rows.shape_of(n)][:1]:
-        found[LOG_LIKELIHOOD] = signs[name] * rows.numbers([name])[name]
+    factors = dict.fromkeys(filter(_LIKELIHOOD.fullmatch, columns.names), 1.0) | {"chi2": -0.5}
+    scalars = [name for name in columns.names if not rows.shape_of(name)]
+    if name := next((name for name in factors if name in scalars), ""):
+        found[LOG_LIKELIHOOD] = factors[name] * rows.numbers([name])[name]
+    elif len(scalars) > 1 and scalars[0] == weighing.name and WEIGHTS in found:
+        second = rows.numbers(scalars[1:2])[scalars[1]]
+        found[LOG_LIKELIHOOD] = _from_second_column(second, found[WEIGHTS], is_log=weighing.is_log)
     return found
+
+
+def _from_second_column(second: Floats, weights: Floats, *, is_log: bool = False) -> Floats:
+    """Return log L. GetDist keeps -log L there, but MultiNest and PolyChord twice that.
+
+    The right one leaves a nested sampler's volumes, w/L, shrinking evenly. Those are taken some
+    steps apart, since the trapezoid rule makes each weight depend on its neighbour's likelihood.
+    """
+    choices, some = np.array([-1, -0.5]), np.flatnonzero(weights)[::_STEPS_APART]
+    with np.errstate(all="ignore"):
+        logs = weights[some] if is_log else np.log(weights[some])
+        bends = np.abs(np.diff(logs - np.outer(choices, second[some]), 2))
+    return float(choices[np.median(bends, axis=1).argmin() if bends.size else 0]) * second
 
 
 def temperature(rows: Rows) -> float:
@@ -100,10 +131,11 @@ def temperature(rows: Rows) -> float:
     return float(middle) if high - low < spread * low and abs(middle - 1) > spread else 1.0
 
 
-def unpacked(draws: Any) -> tuple[Any, Weighing, dict[str, Any]] | None:
-    """Return the draws, weights and ``stats`` in another library's object, if this is one."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(draws).__mro__}
-    if "dynesty" in libraries:
+def unpacked(draws: Any) -> Unpacked | None:
+    """Return the draws, weights and ``stats`` in another library's object, or in a list of them."""
+    if isinstance(draws, list | tuple):
+        return _of_runs(draws) if draws and unpacked(draws[0]) else None
+    if _is_from("dynesty", draws):
         run = getattr(draws, "results", draws)
         weighing = Weighing("logwt", is_log=True, values=run["logwt"])
         return run["samples"], weighing, {LOG_LIKELIHOOD: run["logl"]}
@@ -111,27 +143,58 @@ def unpacked(draws: Any) -> tuple[Any, Weighing, dict[str, Any]] | None:
         run = draws["weighted_samples"]
         table = dict(zip(draws["paramnames"], np.transpose(run["points"]), strict=False))
         return _with_weights(table, run["weights"], run["logl"])
-    if "getdist" in libraries and hasattr(draws, "getParamNames"):
+    if _is_from("getdist", draws) and hasattr(draws, "getParamNames"):
         table = dict(zip(draws.getParamNames().list(), draws.samples.T, strict=True))
         if draws.chain_offsets is not None:
             lengths = np.diff(draws.chain_offsets)
             table["chain"] = np.repeat(np.arange(len(lengths)), lengths)
-        return _with_weights(table, draws.weights, draws.loglikes is not None and -draws.loglikes)
-    if "anesthetic" in libraries and draws.ndim == 2 and draws.isweighted():
-        frame = draws.drop_labels()
-        table = {str(name): frame[name].to_numpy() for name in frame.columns}
-        if "nlive" in table:
-            table = {name: table[name] for name in table if name not in ("nlive", "logL_birth")}
-        return _with_weights(table, draws.get_weights(), table.get("logL", False))
-    return None
+        if draws.loglikes is None:
+            return _with_weights(table, draws.weights)
+        heights = _from_second_column(draws.loglikes, draws.weights)
+        return _with_weights(table, draws.weights, heights)
+    return _of_anesthetic(draws)
 
 
-def _with_weights(
-    table: Mapping[str, Any], weights: Any, log_likelihood: Any
-) -> tuple[Rows, Weighing, dict[str, Any]]:
+def _is_from(library: str, draws: object) -> bool:
+    return any(kind.__module__.partition(".")[0] == library for kind in type(draws).__mro__)
+
+
+def _of_runs(runs: Sequence[Any]) -> Unpacked | None:
+    each = list(filter(None, map(unpacked, runs)))
+    if len(each) < len(runs):
+        return None
+    draws, weighings, stats = zip(*each, strict=True)
+    weighing = weighings[0]
+    if weighing.values is not None:
+        weighing = replace(weighing, values=[own.values for own in weighings])
+    shared = {key: [own[key] for own in stats] for key in stats[0] if all(stats)}
+    return list(draws), weighing, shared
+
+
+def _of_anesthetic(draws: Any) -> Unpacked | None:
+    """Take a frame, a series, or a dict that has some series. Each has weights in its index."""
+    given = draws.values() if isinstance(draws, dict) else [draws]
+    if not (own := [part for part in given if _is_from("anesthetic", part)]):
+        return None
+    weights = own[0].get_weights()
+    if not all(np.array_equal(part.get_weights(), weights) for part in own):
+        raise ValueError("these series differ in their weights, so they are not of one sample")
+    if not isinstance(draws, dict):
+        draws = draws.drop_labels() if draws.ndim == 2 else {draws.name or "x": draws}
+    # What `posterior_points` gives has equal weights, and is still in the order of its run.
+    is_thinned = type(own[0]).__name__ == "Samples" and "nlive" in draws and draws.index.is_unique
+    if not (is_thinned or (weights != weights[:1]).any()):
+        return None
+    table = {str(name): np.asarray(draws[name]) for name in draws}
+    if "nlive" in table:
+        table = {name: table[name] for name in table if name not in ("nlive", "logL_birth")}
+    return _with_weights(table, weights, table.get("logL"))
+
+
+def _with_weights(table: Mapping[str, Any], weights: Any, log_likelihood: Any = None) -> Unpacked:
     """Make a table, so that whole numbers are repeats, as they are in these libraries' files."""
     name = "weights"
     while name in table:
         name += "_"
-    stats = {} if log_likelihood is False else {LOG_LIKELIHOOD: log_likelihood}
+    stats = {} if log_likelihood is None else {LOG_LIKELIHOOD: log_likelihood}
     return ArrayRows.of({**table, name: as_floats(weights)}), Weighing(name), stats

@@ -6,7 +6,9 @@ if a reader refuses their weights, or the user gives an array of them, are they 
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -30,11 +32,13 @@ from bwald_stream._draws.weights import (
 )
 from bwald_stream._stream.base import BaseStream, keep_findings
 from bwald_stream._stream.weighted import WeightedChunk, unweighable_option, weigh
-from bwald_stream._support.jit import Floats
+from bwald_stream._support.jit import Floats, Integers
 
 # Makes a stream for a burn-in; and reads all the draws for a stream.
 Build = Callable[[Any], BaseStream[Any]]
 Read = Callable[[BaseStream[Any]], tuple[ReadOptions, Iterable[Chunk]]]
+
+_PLACE = re.compile(r"\d+( of chain .+ \()row (\d+) of this chunk, ")
 
 
 class GivenDraws:
@@ -50,11 +54,12 @@ class GivenDraws:
         self._draws, self._stats, self._refused = draws, stats, list[Weighing]()
         self._said, self._likelihood = given_weighing(weights, log_weights), dict[str, Any]()
         self._word = "none" if isinstance(weights, str) and weights == "none" else "auto"
+        _refuse_other_order(draws, log_weights if weights is None else weights)
         if own := unpacked(draws):
             if weights is not None or log_weights is not None:
                 raise ValueError(
-                    f"a {type(draws).__name__} brings its own weights; to use others, give its "
-                    "samples as an array"
+                    "these samples bring their own weights, so give none; to use others, give "
+                    "the samples as plain arrays"
                 )
             self._draws, self._said, self._likelihood = own
         self.weighing, said = None, self._said
@@ -78,6 +83,22 @@ class GivenDraws:
         how = replace(options, weights=self._word, weighing=weighing, refused=self._refused)
         chunks = finished_chunks(self._draws, how, stats or None)
         return how, (replace(chunk, chain=0) if chunk.chain == "" else chunk for chunk in chunks)
+
+
+def _refuse_other_order(draws: Any, weights: Any) -> None:
+    """Weights go by position. Refuse a pandas Series whose labels would match them otherwise."""
+    if isinstance(draws, list | tuple) and isinstance(weights, list | tuple):
+        for chain, own in zip(draws, weights, strict=False):
+            _refuse_other_order(chain, own)
+    elif hasattr(weights, "iloc"):
+        for part in draws.values() if isinstance(draws, dict) else [draws]:
+            index = part.index if hasattr(part, "iloc") else weights.index
+            is_alike = len(index) == len(weights) and index.isin(weights.index).all()
+            if is_alike and not index.equals(weights.index):
+                raise ValueError(
+                    "the weights have the draws' index in another order; give "
+                    "weights.loc[draws.index] to match by label, or weights.to_numpy() by position"
+                )
 
 
 def given_weighing(weights: Any, log_weights: Any) -> Weighing | None:
@@ -124,16 +145,30 @@ def feed_weighted(build: Build, read: Read, burn_in: Any) -> BaseStream[Any]:
             + how.weighing.label
         )
     parts, burnt = _after_burn_in(list(_checked(chunks, how.weighing)), burn_in)
-    weights = _scaled(parts, how.weighing)
-    fed = [_without_zeros(chunk, own) for chunk, own in zip(parts, weights, strict=True)]
-    for chunk, _, _ in fed:
-        if size_of(chunk)[0]:
-            stream._feed_chunk(chunk)
-        else:
-            stream._count_skipped(chunk.skipped, chunk.chain)
+    fed, seen = [], Counter[ChainName]()
+    for part, weights in zip(parts, _scaled(parts, how.weighing), strict=True):
+        first, steps = seen[part.chain] + part.skipped, _steps_of_weight(weights)
+        seen[part.chain] = first + len(weights)
+        if not len(steps):
+            stream._count_skipped(part.skipped, part.chain)
+            continue
+        fed.append(_weighted_chunk(part, weights, steps))
+        with _counting_rows(first, steps):
+            stream._feed_chunk(fed[-1].chunk)
     keep_findings(stream, how.findings)
-    weigh(stream, [part for part in fed if len(part.weights)], how.weighing.label, burnt)
+    weigh(stream, fed, how.weighing.label, burnt)
     return stream
+
+
+@contextlib.contextmanager
+def _counting_rows(first: int, steps: Integers) -> Iterator[None]:
+    """Give a bad value its place among all the rows. The stream counts only those it is fed."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if _PLACE.search(message := str(error)):
+            error.args = (_PLACE.sub(lambda at: f"{first + steps[int(at[2])]}{at[1]}", message),)
+        raise
 
 
 def _checked(chunks: Iterable[Chunk], weighing: Weighing) -> Iterator[Chunk]:
@@ -201,10 +236,14 @@ def _scaled(chunks: Sequence[Chunk], weighing: Weighing) -> list[Floats]:
     return [np.exp(own - largest) if is_log else own / largest for own in each]
 
 
-def _without_zeros(chunk: Chunk, weights: Floats) -> WeightedChunk:
-    """Leave out steps of no weight, whose values may be anything, and take the `KEYS` off."""
-    if weights.size and not weights.min():
-        steps = np.flatnonzero(weights.reshape(len(weights), -1).any(axis=1))
+def _steps_of_weight(weights: Floats) -> Integers:
+    """Return the steps that have any. The values of the others may be anything."""
+    return np.flatnonzero(weights.any(axis=1) if weights.ndim > 1 else weights > 0)
+
+
+def _weighted_chunk(chunk: Chunk, weights: Floats, steps: Integers) -> WeightedChunk:
+    """Keep only these steps, and take the `KEYS` off."""
+    if len(steps) < len(weights):
         chunk, weights = pick_steps(chunk, steps), weights[steps]
     stats = chunk.stats or {}
     heights = as_floats(stats[LOG_LIKELIHOOD]).ravel() if LOG_LIKELIHOOD in stats else None

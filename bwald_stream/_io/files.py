@@ -15,7 +15,7 @@ from bwald_stream._draws.chunk import Chunk
 from bwald_stream._draws.columns import ReadOptions, Weighing
 from bwald_stream._driving.finished import END_OF_DRAWS, BurnInShare, final_result
 from bwald_stream._driving.weighted import Build, feed_weighted, given_weighing
-from bwald_stream._stream.base import BaseStream, Outcome, keep_findings
+from bwald_stream._stream.base import BaseStream, Outcome
 
 from .readers.arrays import join_dynare_parts
 from .readers.coda import index_paths, is_index
@@ -101,7 +101,6 @@ def feed_all(names: list[str], request: Request, share: BurnInShare) -> None:
             for source in _sources(names):
                 for chunk in read_file(source, request):
                     request.feed(source, cuts.trimmed(chunk, source.chain_name(chunk.chain)))
-            keep_findings(stream, request.options.findings)
             break
     stream._check_now()
 

@@ -16,7 +16,7 @@ from bwald_stream._draws.chunk import Chunk, LazyDraws, Spelling
 from bwald_stream._draws.containers import finished_chunks
 from bwald_stream._draws.frames import named_rows
 from bwald_stream._driving.finished import read_options
-from bwald_stream._stream.base import BaseStream, check_stream
+from bwald_stream._stream.base import BaseStream, check_stream, keep_findings
 from bwald_stream._support.formats import printable
 
 from .source import FileError, Source
@@ -150,6 +150,7 @@ class Request:
             )
         with source.blamed():
             self.stream._feed_chunk(replace(chunk, chain=source.chain_name(chunk.chain)))
+        keep_findings(self.stream, self.options.findings)
 
 
 def _text_encoding(name: str) -> str:

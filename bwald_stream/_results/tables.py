@@ -112,6 +112,8 @@ def export_frame(
             row["estimate_pvalue"] = known.get("pvalue", math.nan)
             row |= {"sigma": result.sigma, "tail_pvalue": result.tail_pvalue}
             row["tail_pvalue_low"], row["tail_pvalue_high"] = result.tail_pvalue_range
+            if result.weighted:
+                row["weighted"] = result.weighted
             if of_tests:
                 row["adjusted_pvalue"] = of_tests[number]
             if estimate and of_estimates:
@@ -163,6 +165,11 @@ def run_rows(result: RunRecord, control_variates: str = "") -> list[tuple[str, s
     ]
 
 
+def weighted_notes(results: Sequence[RunRecord]) -> list[str]:
+    """Say under an exported table how its draws were weighted."""
+    return list(dict.fromkeys(f"Weighted: {r.weighted}." for r in results if r.weighted))
+
+
 # A row for each test.
 
 
@@ -179,6 +186,7 @@ def _tests_table(results: Mapping[str, WaldRecord], adjustment: str, *, is_expor
     tails = [phrases.tail_pvalue(result, is_brief=True) for result in tests]
     adjusted = list(map(_brief, _adjusted_tests(results, adjustment)))
     codes = [", ".join(dict.fromkeys(p.code for p in result.problems)) for result in tests]
+    notes = ["The verdicts are not adjusted."] * bool(adjusted) + weighted_notes(tests) * is_export
     return Table(
         [
             Column("hypothesis", names, is_number=False),
@@ -192,7 +200,7 @@ def _tests_table(results: Mapping[str, WaldRecord], adjustment: str, *, is_expor
             Column(heading, verdicts, is_number=False),
             *[Column("problems", codes, is_number=False)] * (is_export and any(codes)),
         ],
-        note="The verdicts are not adjusted." * bool(adjusted),
+        note=" ".join(notes),
         spare=("W", "mean (sd)"),
     )
 

@@ -170,6 +170,22 @@ def joined(parts: Sequence[Floats]) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
+def distinct_points(runs: Sequence[Run], rows: slice | list[int]) -> tuple[Floats, Floats]:
+    """Return each point once, with the weight of all its copies. These ``rows`` tell points apart.
+
+    A point takes the place of a random copy. That keeps any order that the draws have, where the
+    first copy would bring the heavy points to the front.
+    """
+    values, weights = joined([run.values for run in runs]), joined([run.weights for run in runs])
+    shuffled = np.random.default_rng(0).permutation(len(weights))
+    keys = np.ascontiguousarray(values[rows].T[shuffled])
+    points = keys.view((np.void, keys.shape[1] * keys.itemsize)).ravel()
+    _, chosen, owners = np.unique(points, return_index=True, return_inverse=True)
+    order = np.argsort(places := shuffled[chosen])
+    totals = np.bincount(owners, weights[shuffled]).astype(np.float64)
+    return values[:, places[order]], totals[order]
+
+
 def _as_nested(run: Run) -> tuple[Run, Floats] | None:
     """Return a nested sampler's run in order, with its shrinkage, or None for any other."""
     values, weights, heights, walkers = run
@@ -179,7 +195,8 @@ def _as_nested(run: Run) -> tuple[Run, Floats] | None:
         rises = np.diff(heights)
         if np.sum(rises > 0) > thresholds.MOSTLY_RISING * np.count_nonzero(rises):
             order = np.argsort(heights, kind="stable")
-            return Run(values[:, order], weights[order]), _shrinkage(weights[order], heights[order])
+            volumes = (np.log(weights) - heights)[order]
+            return Run(values[:, order], weights[order]), _shares_of_rest(volumes)
     if weights[0] > thresholds.NEGLIGIBLE_WEIGHT * (peak := weights.max()):
         return None
     path = np.abs(np.diff(weights)).sum()
@@ -196,18 +213,8 @@ def _as_nested(run: Run) -> tuple[Run, Floats] | None:
     )
 
 
-def _shrinkage(weights: Floats, heights: Floats) -> Floats:
-    """Return 1/n: the share that each point's prior volume, w/L, has of all that remains.
-
-    Files hold log L or twice that. The right one leaves volumes that shrink evenly.
-    """
-    volumes = np.log(weights) - np.outer([1, 0.5], heights)
-    steps = np.diff(volumes)
-    roughness = np.median(np.abs(np.diff(steps)), axis=1)
-    return _shares_of_rest(volumes[roughness.argmin()])
-
-
 def _shares_of_rest(logs: Floats) -> Floats:
+    """Return each point's share of all that remains. For its prior volume, w/L, that is 1/n."""
     return np.asarray(np.exp(logs - np.logaddexp.accumulate(logs[::-1])[::-1]))
 
 

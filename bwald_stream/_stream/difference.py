@@ -120,13 +120,19 @@ def _of_both(
     return {key: each[0][key] + each[1][key] for key in _COUNTS} | {
         "problems": by_urgency([*problems, *filter(None, [advice])]),
         "burn_in": max(own["burn_in"] for own in each),
-        "watched": " and ".join(dict.fromkeys(own["watched"] for own in each)),
+        "watched": _of_each([own["watched"] for own in each]),
         "control_variates": "not used: they cannot serve a comparison" * has_controls,
         "weighted": "; ".join(weighted),
         "draws_needed": math.nan,
         "done": is_done,
         "stop_reason": "each fit met its own rule" if is_done else None,
     }
+
+
+def _of_each(texts: Sequence[str]) -> str:
+    if texts[0] == texts[1]:
+        return texts[0]
+    return "; ".join(f"in the {name} fit, {text}" for name, text in zip(_NAMES, texts, strict=True))
 
 
 def _comparable(states: Sequence[State]) -> tuple[list[Diagnosis], Integers]:

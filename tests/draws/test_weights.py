@@ -71,7 +71,7 @@ def test_the_statistics_of_real_fits_are_known(public_data):
 def test_weights_in_arviz_groups(tmp_path, in_file):
     xr = pytest.importorskip("xarray")
 
-    def test(group, name, values, attrs=None):
+    def test(group, name, values):
         groups = {"posterior": {"a": A}, "sample_stats": {"lp": B}}
         groups[group][name] = values
         tree = xr.DataTree.from_dict(
@@ -80,7 +80,6 @@ def test_weights_in_arviz_groups(tmp_path, in_file):
                 for g, own in groups.items()
             }
         )
-        tree["posterior"].attrs.update(attrs or {})
         if not in_file:
             return bw.wald_test(tree, "a = 0")
         tree.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
@@ -88,7 +87,7 @@ def test_weights_in_arviz_groups(tmp_path, in_file):
 
     for group, name, values in [
         ("sample_stats", "weight", B),
-        ("posterior", "log_weight", B),
+        ("posterior", ".log_weight", B),
         ("posterior", "weights", SHARES),
         ("posterior", "logw", np.log(SHARES)),
     ]:
@@ -99,9 +98,20 @@ def test_weights_in_arviz_groups(tmp_path, in_file):
             weights = np.exp(values) if "log" in name else values
             assert test(group, name, values).mean == pytest.approx(np.average(A, weights=weights))
         assert not test(group, name, np.full(len(A), values[0])).problems
-    assert codes(test("posterior", "weight", B)) == ["maybe-weighted"]
-    from_a_model = test("posterior", "log_weight", B, {"inference_library": "pymc"})
-    assert codes(from_a_model) == ["maybe-weighted"]
+    for name in ("weight", "log_weight", "importance_weight"):
+        assert codes(test("posterior", name, B)) == ["maybe-weighted"]
+
+
+@pytest.mark.parametrize("name", ["log_weight", "sample_weight"])
+def test_a_stream_takes_a_variable_that_is_named_like_weights(name):
+    values = np.round(B)
+    by_key, by_position = bw.WaldStream("a = 0"), bw.WaldStream("a = 0", names=["a", name])
+    for a, value in zip(A, values, strict=True):
+        by_key.update({"a": a, name: value})
+    by_position.extend(np.c_[A, values])
+    for stream in (by_key, by_position):
+        assert_used(stream.result(), A)
+        assert codes(stream.result()) == ["maybe-weighted"]
 
 
 def nested_run(live=100, steps=1500, size=3):

@@ -148,7 +148,7 @@ FORMS = {
     "stats": lambda: (COLUMNS, {"stats": {"log_weight": LOG_W}}),
     "named in stats": lambda: (COLUMNS, {"stats": {"w": W}, "weights": "w"}),
     "sample_stats": lambda: (arviz_data("sample_stats", "weights", W), {}),
-    "posterior": lambda: (arviz_data("posterior", "log_weight", LOG_W), {}),
+    "posterior": lambda: (arviz_data("posterior", ".log_weight", LOG_W), {}),
     "named in ArviZ": lambda: (arviz_data("sample_stats", "w", W), {"weights": "w"}),
     "beside ArviZ": lambda: (
         arviz_data("sample_stats", "energy", W),
@@ -163,6 +163,56 @@ def test_every_form(form):
     assert_weighted(result := bw.wald_test(draws, "a = 0", **options))
     assert not result.problems
     assert bw.summary(draws, **options).labels == tuple(NAMES)
+
+
+CONTAINERS = {
+    "mapping": lambda name, v: (COLUMNS | {name: v}, {}),
+    "frame": lambda name, v: (FRAME.assign(**{name: v}), {}),
+    "names": lambda name, v: (np.c_[X, v].reshape(2, -1, 4), {"names": [*NAMES, name]}),
+    "posterior": lambda name, v: (arviz_data("posterior", name, v), {}),
+}
+
+
+@pytest.mark.parametrize("form", CONTAINERS)
+@pytest.mark.parametrize("name", ["log_weight", "logwt", "sample_weight", "psis_weight"])
+def test_a_name_does_not_make_weights_of_a_model_s_variable(form, name):
+    draws, options = CONTAINERS[form](name, np.exp(X[:, 0] / 9))
+    result = bw.wald_test(draws, "a = 0", **options)
+    assert result.wald == pytest.approx(wald_of(X[:, :1], None))
+    assert (result.weighted, codes(result)) == ("", ["maybe-weighted"])
+
+
+@pytest.mark.parametrize("form", [*CONTAINERS, "sample_stats"])
+def test_a_second_set_of_weights_is_never_passed_over(form):
+    def test(name, weights):
+        own = CONTAINERS.get(form, lambda *given: (arviz_data(form, *given), {}))
+        draws, options = own(name, LOG_W)
+        shape = -1 if form in ("mapping", "frame") else (2, -1)
+        return bw.wald_test(draws, "a = 0", weights=weights.reshape(shape), **options)
+
+    with pytest.raises(ValueError, match="only one of the two"):
+        test(".log_weight", W[::-1])
+    if form != "sample_stats":
+        assert codes(test("log_weight", W[::-1])) == ["maybe-weighted"]
+    assert not test("log_weight", 3 * W).problems
+
+
+def test_a_series_of_weights_must_be_in_the_draws_order():
+    shuffled, weights = FRAME.sample(frac=1, random_state=0), pd.Series(W)
+    for draws, given in (shuffled, weights), (dict(shuffled), weights), ([shuffled], [weights]):
+        with pytest.raises(ValueError, match="index in another order"):
+            bw.wald_test(draws, "a = 0", weights=given)
+    assert_weighted(bw.wald_test(shuffled, "a = 0", weights=weights[shuffled.index]))
+    assert_weighted(bw.wald_test(FRAME.set_axis(range(5, 2005)), "a = 0", weights=weights))
+
+
+@pytest.mark.parametrize("form", ["mapping", "posterior"])
+@pytest.mark.parametrize("burn_in", [0, 150])
+def test_a_bad_value_is_named_by_its_own_row(form, burn_in):
+    draws, _ = CONTAINERS[form]("d", np.where(np.arange(len(W)) == 900, np.nan, X[:, 0]))
+    w = np.r_[np.zeros(100), W[100:]].reshape(-1 if form == "mapping" else (2, -1))
+    with pytest.raises(ValueError, match=r"NaN in draw 900 of chain 0 \(counting"):
+        bw.wald_test(draws, "d = 0", weights=w, burn_in=burn_in)
 
 
 def test_a_position_does_not_count_the_weights():
@@ -238,11 +288,23 @@ def test_nested_samples_do_not_drift_and_have_random_weights():
     alone = bw.wald_test(x, "x[0] = 0", log_weights=options["log_weights"])
     assert alone.nse == pytest.approx(result.nse, rel=0.02)
     assert not bw.summary(x, **options).problems
+    assert not bw.summary(np.c_[x, options["stats"]["logl"]], **options).problems
     low, high = bw.wald_test(x, "x[0] = x[1] = x[2] = 0", **options).tail_pvalue_range
     assert high / 3 < low < stats.chi2.sf(MEAN @ MEAN, 3) < high
     for burn_in in (10, "auto"):
         with pytest.raises(ValueError, match="burn_in must be left out"):
             bw.wald_test(x, "x[0] = 0", burn_in=burn_in, **options)
+
+
+def test_nested_weights_may_come_from_the_trapezoid_rule():
+    x, options = nested(np.random.default_rng(5), live=300)
+    heights = options["stats"]["logl"]
+    trapezoids = options["log_weights"] + np.logaddexp(0, -np.diff(heights, prepend=-np.inf))
+    result = bw.wald_test(x, "x[0] = 0", log_weights=trapezoids, stats={"logl": heights})
+    assert result.nse == pytest.approx(bw.wald_test(x, "x[0] = 0", **options).nse, rel=0.01)
+    for factor in (1, 2):  # as GetDist and MultiNest write
+        table = {"weight": np.exp(trapezoids), "minuslogpost": -factor * heights, "a": x[:, 0]}
+        assert bw.wald_test(table, "a = 0").nse == pytest.approx(result.nse)
 
 
 def test_several_nested_runs_are_pooled():
@@ -274,6 +336,61 @@ def test_a_resample_is_counted_by_its_points():
     assert bw.summary(x).weighted == result.weighted
     assert bw.wald_test(np.c_[x, np.arange(len(x))], "x[0] = 0").weighted == result.weighted
     assert not bw.wald_test(X.round(1), "x[0] = 0").weighted
+
+
+def test_a_resample_of_many_copies_shows_no_trend():
+    rng = np.random.default_rng(13)
+    for _ in range(5):
+        x = rng.normal(2.5, 1.5, 4000)
+        shares = special.softmax(((x - 2.5) / 1.5) ** 2 / 2 - (x - 2) ** 2 / 2)
+        places = rng.choice(len(x), 20_000, p=shares)
+        result = bw.wald_test(x[places], "x = 0")
+        known = bw.wald_test(x, "x = 0", weights=np.bincount(places, minlength=len(x)))
+        assert codes(result) == ["resampled"]
+        assert result.nse == pytest.approx(known.nse, rel=0.15)  # each has noise of about 4%
+
+
+def test_a_resample_that_is_given_weights_is_still_counted_by_its_points():
+    places = np.random.default_rng(14).choice(len(X), 20_000, p=W / W.sum())
+    x, w = X[places], np.exp(X[places, 1] / 4)
+    result = bw.wald_test(x, "x[0] = 0", weights=w)
+    assert_weighted(result, x[:, :1], w)
+    known = bw.wald_test(X, "x[0] = 0", weights=np.bincount(places, w, len(X)))
+    assert result.nse == pytest.approx(known.nse, rel=0.15)
+    assert codes(result) == codes(bw.summary(x, weights=w)) == ["resampled"]
+
+
+def test_only_the_weighted_covariance_must_be_regular():
+    rng = np.random.default_rng(15)
+    a, b = rng.uniform(-25, 30, 40_000), rng.normal(size=40_000)
+    w, null = np.exp(-((a - 2) ** 2) / 2), "exp(a) = 1, exp(a) + b = 0"
+    result = bw.wald_test({"a": a, "b": b}, null, weights=w)
+    assert_weighted(result, np.c_[np.exp(a) - 1, np.exp(a) + b], w)
+    assert "singular" not in codes(result)
+    shares = rng.dirichlet([9, 9, 9], len(W))
+    for x in (shares, shares.round(6)):
+        result = bw.wald_test(x, "x[0] = x[1] = x[2] = 0.3", weights=W)
+        assert (np.isnan(result.wald), codes(result)) == (True, ["singular"])
+
+
+def test_independent_draws_do_not_hide_another_parameter_s_drift():
+    drifting = COLUMNS | {"b": X[:, 1] + np.linspace(0, 8, len(X))}
+    assert codes(bw.wald_test(drifting, "a = 0", weights=W)) == ["others-unsettled"]
+
+
+def test_exports_say_that_they_are_weighted():
+    for result in bw.wald_test(X, "x[0] = 0", weights=W), bw.wald_test(X, list(NULLS), weights=W):
+        assert result.to_markdown().count("by the given weights") == 1
+        assert "by the given weights" in result.to_latex()
+        assert result.to_frame()["weighted"].str.startswith("by the given weights").all()
+    assert "weighted" not in bw.wald_test(X, "x[0] = 0").to_frame()
+
+
+def test_two_fits_say_what_was_watched_in_each():
+    assert bw.compare({"a": X[:, 0]}, COLUMNS, "a").watched == (
+        "in the first fit, the tested quantities; "
+        "in the second fit, the tested quantities, 2 other parameters"
+    )
 
 
 def test_uneven_weights():
@@ -323,7 +440,7 @@ def test_a_bad_weight_is_named_by_its_row(form, is_named, keyword, value, fault)
         (X, {"weights": W, "log_weights": LOG_W}, "not both"),
         (COLUMNS, {"weights": "w"}, "no variable 'w'"),
         (FRAME, {"log_weights": "w"}, "no column 'w'"),
-        (X, {"weights": W, "stats": {"log_weight": LOG_W}}, "only one of the two"),
+        (X, {"weights": W, "stats": {"log_weight": -LOG_W}}, "only one of the two"),
         (X, {"weights": W, "burn_in": 2000}, "leaves none"),
         (X, {"weights": W, "stop": bw.Tolerance(0.1)}, "^stop= cannot"),
         (X, {"weights": W, "nse": "paper"}, "^nse= cannot"),
@@ -339,7 +456,7 @@ def test_refusals(draws, options, cause):
 
 def test_a_stream_points_to_finished_draws():
     with pytest.raises(ValueError, match=r"docs/weights\.md"):
-        bw.WaldStream("a = 0").extend(FRAME.assign(log_weight=LOG_W))
+        bw.WaldStream("a = 0").extend(FRAME.assign(**{".log_weight": LOG_W}))
 
 
 @pytest.mark.slow

@@ -195,8 +195,8 @@ def test_refusals(test, table, cause):
 
 WEIGHTED = {
     "R's log weights": (BARE.assign(**{".log_weight": DRAWS[:, 0]}), "log weights"),
-    "dynesty": (BARE.assign(logwt=DRAWS[:, 0]), "log weights"),
-    "fractions": (BARE.assign(posterior_weight=FRACTIONS), "not a whole number of repeats"),
+    "dynesty": (BARE.assign(logwt=np.log(FRACTIONS)), "'logwt' holds"),
+    "fractions": (BARE.assign(posterior_weight=FRACTIONS), "a stream cannot take weighted"),
     "multinest": (pd.DataFrame({"w": FRACTIONS}).join(BARE), "fractions that sum to 1"),
 }
 
@@ -270,7 +270,7 @@ def test_a_counter_beside_arrays_of_walkers_makes_no_table():
 @pytest.mark.parametrize("convert", [*FRAMES.values(), *OTHER_TABLES.values()])
 def test_extend_reads_tables_by_the_same_rules(convert):
     stream = bw.WaldStream("a = 0", names=["a", "b"])
-    for name in ("R's log weights", "fractions", "pathfinder", "padded"):
+    for name in ("R's log weights", "pathfinder", "padded"):
         table, cause = (REFUSED | WEIGHTED)[name]
         with pytest.raises(ValueError, match=cause):
             stream.extend(convert(table[LENGTH:]))
@@ -308,10 +308,10 @@ def test_a_file_read_in_stretches_gives_what_it_gives_whole(tmp_path, monkeypatc
 
 def test_an_arrays_names_may_mark_chains_and_weights():
     assert_chains(bw.wald_test(TABLE.to_numpy(), NULL, names=list(TABLE)))
-    for names, cause in ((["logwt", "a", "b"], "log weights"), (["w", "a", "b"], "sum to 1")):
+    for names in ([".log_weight", "a", "b"], ["w", "a", "b"]):
         draws = np.column_stack([FRACTIONS, DRAWS])
         said = {"weights": "w"} if "w" in names else {}
         assert repr(names[0]) in bw.wald_test(draws, NULL, names=names, **said).weighted
-        with pytest.raises(ValueError, match=cause):
+        with pytest.raises(ValueError, match="weights"):
             bw.WaldStream(NULL, names=names).extend(draws)
-        assert_used(bw.wald_test(draws, f"{names[0]} = 0", names=names), FRACTIONS)
+        assert_used(bw.wald_test(draws, f"`{names[0]}` = 0", names=names), FRACTIONS)

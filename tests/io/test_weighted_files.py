@@ -50,7 +50,6 @@ def test_other_weights_are_refused(tmp_path, weight):
     [
         (".log_weight c a b", "log weights"),
         ("logwt c a b", "log weights"),
-        ("logw c a b", "log weights"),
         ("weight c weights b", "choose one with --weights"),
     ],
 )

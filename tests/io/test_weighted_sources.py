@@ -82,6 +82,36 @@ def test_nested_points_may_be_partly_out_of_order(tmp_path, capsys):
     assert result["nse"] == pytest.approx(expected.nse, rel=1e-6)
 
 
+@pytest.mark.parametrize("small_bytes", [0, 1 << 22])
+def test_only_the_last_dump_of_cosmosis_counts(tmp_path, capsys, monkeypatch, small_bytes):
+    monkeypatch.setattr("bwald_stream._io.source.CHUNK_BYTES", 30_000)
+    monkeypatch.setattr("bwald_stream._io.readers.table._SMALL_BYTES", small_bytes)
+    early = np.c_[POINTS, LOG_L, SHARES / SHARES[:1000].sum()][:1000]
+    rows, header = (
+        np.r_[early, np.c_[POINTS, LOG_L, SHARES]],
+        "a b c like weight\nsampler=multinest",
+    )
+    footer = f"nsample={len(POINTS)}\nlog_z=-4"
+    path = save(tmp_path / "run.txt", [rows], header, comments="#", footer=footer)
+    assert_moments(command(capsys, path), POINTS, SHARES, "nested samples")
+    save(path, [rows], header, comments="#")
+    assert "did not finish" in run(capsys, "test", str(path), "--null", NULL)[2]
+
+
+@pytest.mark.parametrize("name", ["logw", "normalized_weight", "log_psis_weight"])
+def test_an_unusual_name_in_a_file_may_be_a_parameter_s(tmp_path, capsys, name):
+    for column in np.exp(LOG_W), np.ceil(np.exp(LOG_W) * 9):
+        result = command(capsys, save(tmp_path / "run.txt", [X, column], f"a b c {name}"))
+        assert result["mean"] == pytest.approx(X.mean(axis=0))
+        assert [problem["code"] for problem in result["problems"]] == ["maybe-weighted"]
+
+
+def test_watch_tells_of_a_column_that_may_hold_weights(tmp_path, capsys):
+    path = save(tmp_path / "run.txt", [X, LOG_W], "a b c logw")
+    result = command(capsys, path, "--null", "a = 0", "--tolerance", "1", "--quiet", action="watch")
+    assert "maybe-weighted" in [problem["code"] for problem in result["problems"]]
+
+
 def test_cosmosis_importance_weights_multiply_the_old_ones(tmp_path, capsys):
     old = np.random.default_rng(3).uniform(size=len(X))
     for name, column in ("old_weight", old), ("Old.Weight", old), ("old_log_weight", np.log(old)):
@@ -195,6 +225,20 @@ def test_dynesty(is_dynamic):
     assert_moments(result, results.samples, results.importance_weights(), "nested samples")
     assert abs(result.wald - MEAN @ MEAN) < 4 * result.nse
     assert bw.summary(results, names=NAMES).estimates[0].mean == pytest.approx(result.mean[0])
+    assert not bw.summary(results).problems
+    # The error that dynesty's own count of live points gives.
+    w, first = results.importance_weights(), bw.wald_test(results, "x[0] = 0")
+    u = (results.samples[:, 0] - first.mean) * first.mean / first.cov[0]
+    terms = w * (2 * u - u**2 + first.wald)
+    live = results.samples_n if is_dynamic else np.minimum(np.arange(len(w), 0, -1), 200)
+    variance = terms @ terms + np.sum((terms.cumsum() / live) ** 2)
+    assert first.nse == pytest.approx(np.sqrt(variance), rel=0.01)
+    other, _ = dynesty_run(rng, 100)
+    both = bw.wald_test([results, other], NULL, names=NAMES)
+    weights = np.exp(np.r_[results.logwt, other.logwt])
+    assert_moments(both, np.r_[results.samples, other.samples], weights, "nested samples")
+    with pytest.raises(ValueError, match="a stream cannot take weighted draws"):
+        bw.WaldStream("x[0] = 0").extend(results)
 
 
 @pytest.mark.slow
@@ -228,8 +272,29 @@ def test_anesthetic():
     result = bw.wald_test(samples, NULL)
     assert_moments(result, POINTS, samples.get_weights(), "nested samples")
     assert bw.summary(samples).labels == (*NAMES, "logL")
-    reweighted = anesthetic.MCMCSamples(X, columns=NAMES, weights=np.exp(LOG_W))
-    assert_moments(bw.wald_test(reweighted, NULL), X, np.exp(LOG_W))
+    equal = samples.posterior_points()
+    assert bw.wald_test(equal, NULL).mean == pytest.approx(equal.to_numpy()[:, :3].mean(axis=0))
+    assert "drift" not in repr(bw.wald_test(equal, NULL))
+    for unweighted in samples.drop_weights(), samples.compress(5000, weighted=False):
+        with pytest.raises(ValueError, match="dead points"):
+            bw.wald_test(unweighted.drop_labels(), NULL)
+
+
+@pytest.mark.slow
+def test_anesthetic_s_weights_follow_its_columns():
+    anesthetic, w = pytest.importorskip("anesthetic"), np.exp(LOG_W)
+    labels = {name: f"${name}$" for name in NAMES}
+    samples = anesthetic.MCMCSamples(X, columns=NAMES, weights=w, labels=labels)
+    a, halves = samples.drop_labels()["a"], [samples.iloc[:700], samples.iloc[700:]]
+    for draws in samples, a, {"a": a, "b": X[:, 1]}, halves, [{"a": h["a"]} for h in halves]:
+        result = bw.wald_test(draws, "a = 0")
+        assert result.mean == pytest.approx(np.average(X[:, 0], weights=w))
+        assert not result.problems
+    assert bw.summary(a).labels == ("a",)
+    with pytest.raises(ValueError, match="a stream cannot take weighted draws"):
+        bw.WaldStream("a = 0").extend({"a": a})
+    with pytest.raises(ValueError, match="differ in their weights"):
+        bw.wald_test({"a": a, "b": samples["b"].set_weights(w[::-1])}, "a = b")
 
 
 @pytest.mark.slow

@@ -34,6 +34,9 @@ _LONGEST_SUMMARY = 16  # rows
 # A file of this size is read at once. A larger one is too, if its start must be rearranged.
 _SMALL_BYTES, _MOST_BYTES_AT_ONCE = 1 << 22, 1 << 29
 
+_NSAMPLE = re.compile(r'[\s"]*nsample *= *([0-9]+)')
+_WRITES_AFRESH = re.compile(r'[\s"]*sampler *= *(?:multinest|polychord|pmc)\b')
+
 # Cobaya writes this file itself, in one style, so a pattern spares its users a YAML library.
 _SAMPLER = re.compile(r"^sampler:\n(?:[ \t].*\n|\n)*", re.MULTILINE)
 _TEMPERATURE = re.compile(r"^ +temperature: *([0-9]+\.?[0-9]*)", re.MULTILINE)
@@ -44,6 +47,9 @@ def read_table(
 ) -> Iterator[Round | None]:
     """Yield a table's chunks. The first ``seen`` blocks can be had without waiting."""
     cells = Cells(source, schema, schema.names or _name_columns(source, schema, request))
+    if request.options.weighing:  # then all the rows are kept in any case
+        whole = _last_dump(source, list(filter(None, blocks)))
+        blocks, seen = iter(whole), len(whole)
     held = list(_checked(cells, itertools.islice(blocks, seen), has_rows=False))
     rest = _checked(cells, blocks, has_rows=bool(held))
     most_bytes = _MOST_BYTES_AT_ONCE if request.reads_tables_whole else _SMALL_BYTES
@@ -83,9 +89,28 @@ def read_table(
         raise source.error("there are no draws: every row is warm-up, or has the weight 0")
 
 
+def _last_dump(source: Source, blocks: list[Block]) -> list[Block]:
+    """Keep only the last rows, if a closing comment counts them, as CosmoSIS's ``nsample`` does.
+
+    Its nested samplers may write all their points afresh many times, and PMC each generation.
+    """
+    comments = [comment for block in blocks for comment in block.comments]
+    numbers = np.concatenate([block.numbers for block in blocks])
+    closing = (text for number, text in comments if number > numbers.max(initial=0))
+    if counts := [int(found[1]) for found in map(_NSAMPLE.match, closing) if found]:
+        last_dropped = numbers[: -counts[-1]].max(initial=0)
+        return [block.after(last_dropped) for block in blocks]
+    if any(_WRITES_AFRESH.match(text) for _, text in comments):
+        source.note(
+            "no nsample line closes it, so the run did not finish. Every row was read, which is "
+            "wrong if CosmoSIS wrote its points more than once"
+        )
+    return blocks
+
+
 def _afresh(request: Request) -> ReadOptions:
-    """Leave no verdict on a file's start standing, should the file then be read whole."""
-    return replace(request.options, findings=Findings())
+    """Leave no role from a file's start standing, should the file then be read whole."""
+    return replace(request.options, findings=Findings(weights=request.options.findings.weights))
 
 
 def _start(
