@@ -403,7 +403,7 @@ def test_uneven_weights():
     assert "uneven-weights" in codes(bw.summary(X, log_weights=8 * X[:, 1]))
 
 
-def test_the_pareto_shape_is_arviz_s():
+def test_the_pareto_shape_is_that_of_psislw():
     arviz = pytest.importorskip("arviz")
     log_w = 0.8 * np.random.default_rng(10).exponential(size=len(X))
     (message, *_) = (p.message for p in bw.wald_test(X, "x[0] = 0", log_weights=log_w).problems)
