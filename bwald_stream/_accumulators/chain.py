@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import TypeVar, cast
 
 import numpy as np
@@ -39,7 +39,7 @@ KINDS: tuple[type[Accumulator], ...] = (
 )
 _BUFFERED = frozenset(kind for kind in KINDS if issubclass(kind, Buffered))  # a quicker test
 # Scores give only a ratio, which a few steps more would not change.
-_EXACT = tuple(kind for kind in KINDS if not issubclass(kind, Scores))
+_EXACT = frozenset(kind for kind in KINDS if not issubclass(kind, Scores))
 
 _DRAWS_IN_BATCH = 2_048
 
@@ -208,12 +208,12 @@ class Summary:
         return cls(chain.absorbed, chain.walkers, chain.accumulators)
 
     @classmethod
-    def of_all(cls, chain: Chain, kinds: Iterable[type[Accumulator]] = _EXACT) -> Summary:
+    def of_all(cls, chain: Chain, kinds: Container[type[Accumulator]] = _EXACT) -> Summary:
         """Add the pending steps to copies of these kinds. Any other may lag behind."""
         summary = cls(chain.steps, chain.walkers, chain.accumulators)
         if summary.steps > 0 and (waiting := summary.steps % chain.batch):
             own = chain.accumulators
-            copies: Accumulators = {k: own[k].copy() for k in kinds if k in own and k in _BUFFERED}
+            copies: Accumulators = {k: own[k].copy() for k in own if k in kinds and k in _BUFFERED}
             _absorb_buffered(copies, chain.pending, range(waiting), summary.steps - waiting)
             summary.accumulators = own | copies
         return summary
@@ -268,22 +268,30 @@ class Window:
     def __init__(
         self, chains: Mapping[ChainName, Summary], cut: int = 0, row: int | None = None
     ) -> None:
-        self.steps = max(chain.steps for chain in chains.values())
-        capacity, _, size = next(iter(chains.values()))[BlockTable].cells.shape
-        self.period = block_length(self.steps, capacity)
+        longest = max(chains.values(), key=attrgetter("steps"))
+        capacity, _, size = longest[BlockTable].cells.shape
+        self.steps, self.period = longest.steps, block_length(longest.steps, capacity)
         self.columns = slice(None) if row is None else [0, 1 + row, (size + 1) // 2 + row]
         self.cut = min(-(-cut // self.period), self.steps // 2 // self.period) * self.period
-        self.names = [name for name, chain in chains.items() if chain.steps > self.cut]
-        self.chains = [chains[name] for name in self.names]
-        self.tables = [chain[BlockTable] for chain in self.chains]
-        self.lengths = [table.block_length for table in self.tables]
-        parts = [
-            table.cells[self.cut // length : -(-chain.steps // length), 0][:, self.columns]
-            for chain, table, length in zip(self.chains, self.tables, self.lengths, strict=True)
-        ]
+        self.names: list[ChainName] = []
+        self.chains: list[Summary] = []
+        self.tables: list[BlockTable] = []
+        self.lengths: list[int] = []
+        parts, bounds = [], [0]
+        for name, chain in chains.items():
+            if chain.steps <= self.cut:
+                continue
+            length = (table := chain[BlockTable]).block_length
+            kept = table.cells[self.cut // length : -(-chain.steps // length), 0]
+            parts.append(kept[:, self.columns])
+            bounds.append(bounds[-1] + len(kept))
+            self.names.append(name)
+            self.chains.append(chain)
+            self.tables.append(table)
+            self.lengths.append(length)
         self.cells = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
         self.counts = self.cells[:, 0].copy()
-        self.bounds = np.array([0, *itertools.accumulate(map(len, parts))], dtype=np.int64)
+        self.bounds = np.array(bounds, dtype=np.int64)
 
     def whole(self) -> Window:
         """Return the same blocks, with every row."""

@@ -143,13 +143,21 @@ def _count_holds(contrasts: Floats, start: int, steps: int, tally: Integers, las
             longest[block // 2] = max(longest[block // 2], longest[block])
             longest[block] = 0
         shift += 1
-    for step in range(steps):
+    # If the first contrast never repeats, any earlier hold ends by the second step, and every step
+    # after that is a move. This loop is far quicker than the next.
+    leading, repeats = contrasts[0, start:], 0
+    for step in range(steps - 1):
+        repeats += leading[step] == leading[step + 1]
+    examined = steps if repeats else min(steps, 2)
+    for step in range(examined):
         for i in range(len(last)):
             if contrasts[i, start + step] != (contrasts[i, start + step - 1] if step else last[i]):
                 if first + step - began > 1:
                     longest[began >> shift] = max(longest[began >> shift], first + step - began)
                 moves, began = moves + 1, first + step
                 break
+    if examined < steps:
+        moves, began = moves + steps - examined, first + steps - 1
     longest[began >> shift] = max(longest[began >> shift], first + steps - began)
     for i in range(len(last)):
         last[i] = contrasts[i, start + steps - 1]

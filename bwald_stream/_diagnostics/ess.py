@@ -36,7 +36,7 @@ class _Need(NamedTuple):
 def with_ess(run: Diagnosis, ess: EffectiveDraws, series: Rows) -> Diagnosis:
     """Add the growth that the run needs, and if it needs any, the problem and its cause."""
     window, labels = run.analysis.window, run.analysis.binding.labels
-    growth, shortage = _shortage(ess, series, window, labels)
+    growth, shortage = _shortage(ess, series, run.analysis)
     run = run._replace(growth=growth)
     if shortage is None:
         return run
@@ -62,9 +62,10 @@ def too_few_lags(adaptive_variance: float, analysis: Analysis) -> Problem | None
 
 
 def _shortage(
-    ess: EffectiveDraws, series: Rows, window: Window, labels: tuple[str, ...]
+    ess: EffectiveDraws, series: Rows, analysis: Analysis
 ) -> tuple[float, Problem | None]:
     """Return the factor by which the run must grow before its NSE can be trusted."""
+    window, labels = analysis.window, analysis.binding.labels
     for_size = thresholds.ESS_FOR_RESTRICTION * (len(labels) + 1)
     needs = [
         _Need.of_least("mean", ess.means, max(thresholds.ESS_FOR_MEAN, for_size)),
@@ -76,9 +77,7 @@ def _shortage(
             _Need("mean", len(labels), in_batches, thresholds.ESS_IN_BATCHES, " in long batches")
         )
     # A sticky chain that has yet to visit its long tail seems to mix faster than it does.
-    skew = (
-        _lopsidedness(series) if window.counts.sum() > thresholds.STICKY * min(ess.means) else 0.0
-    )
+    skew = _lopsidedness(series) if analysis.n_draws > thresholds.STICKY * min(ess.means) else 0.0
     if skew > thresholds.SLIGHT_SKEW:
         needed = thresholds.ESS_FOR_MEAN * (1 + thresholds.SKEW_FOR_MEAN * skew)
         needs.append(_Need.of_least("mean", ess.means, needed, " for a skewed posterior"))

@@ -77,6 +77,8 @@ class Diagnosis(NamedTuple):
         return any(problem.code in codes for problem in self.problems)
 
     def plus(self, *problems: Problem | None) -> Diagnosis:
+        if not any(problems):
+            return self
         return self._replace(problems=(*self.problems, *filter(None, problems)))
 
 

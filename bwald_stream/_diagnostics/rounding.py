@@ -44,21 +44,20 @@ def degeneracy(fit: Fit, window: Window, labels: tuple[str, ...]) -> list[Proble
 
 def hidden_constraint(analysis: Analysis, sample: Sample) -> Problem | None:
     """Find an exact constraint that rounding has hidden: T would test the rounding errors."""
-    if not analysis.moments.is_regular:
+    if not (moments := analysis.moments).is_regular:
         return None
-    problem = _nearly_singular(analysis.moments, sample)
+    # Of each contrast's variance, the share that the others leave unexplained.
+    shares = (moments.inverse_sd**2 / moments.precision.diagonal()).tolist()
+    problem = _nearly_singular(moments, shares, sample)
     if problem is None and len(sample) >= thresholds.FEWEST_DRAWS:
-        return _jittering_constant(analysis.moments, sample) or _hidden_relation(
-            analysis.moments, sample
-        )
+        return _jittering_constant(moments, sample) or _hidden_relation(moments, shares, sample)
     return problem
 
 
-def _nearly_singular(moments: Fit, sample: Sample) -> Problem | None:
+def _nearly_singular(moments: Fit, shares: list[float], sample: Sample) -> Problem | None:
     """Find a contrast that the others all but determine, unless the draws have every digit."""
-    binding = sample.binding
-    shares = moments.inverse_sd**2 / moments.precision.diagonal()
-    if shares[worst := int(shares.argmin())] > thresholds.NEARLY_SINGULAR:
+    binding, worst = sample.binding, shares.index(min(shares))
+    if shares[worst] > thresholds.NEARLY_SINGULAR:
         return None
     residual = moments.precision[worst] * (shares[worst] / moments.inverse_sd[worst])
     levels = moments.mean + binding.contrasts.constants
@@ -101,11 +100,9 @@ def _jittering_constant(moments: Fit, sample: Sample) -> Problem | None:
     return _constant(constants) if constants else None
 
 
-def _hidden_relation(moments: Fit, sample: Sample) -> Problem | None:
+def _hidden_relation(moments: Fit, shares: list[float], sample: Sample) -> Problem | None:
     contrasts, labels = sample.binding.contrasts, sample.binding.labels
-    is_dependent = (
-        moments.precision.diagonal() * moments.cov.diagonal()
-    ).max() > 1 / thresholds.CANCELS
+    is_dependent = min(shares) < thresholds.CANCELS
     if not contrasts.weights or not (is_dependent or max(map(len, contrasts.weights)) > 1):
         return None
     weights, variances, noises = sample.once(_inputs)
@@ -113,10 +110,10 @@ def _hidden_relation(moments: Fit, sample: Sample) -> Problem | None:
         return None
     scaled = weights * moments.inverse_sd[:, np.newaxis]
     correlation = moments.cov * np.outer(moments.inverse_sd, moments.inverse_sd)
-    shares, directions = linalg.eigh((scaled * noises) @ scaled.T, correlation)
+    of_rounding, directions = linalg.eigh((scaled * noises) @ scaled.T, correlation)
     direction = directions[:, -1]  # its variance is 1
     if (
-        shares[-1] * thresholds.ROUNDING_ALONE < 1
+        of_rounding[-1] * thresholds.ROUNDING_ALONE < 1
         or (direction @ scaled) ** 2 @ variances * thresholds.CANCELS < 1
     ):
         return None

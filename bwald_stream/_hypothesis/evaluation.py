@@ -27,7 +27,7 @@ from .algebra import Affine, Atom, is_linear
 LARGEST = 1e140
 
 ROUNDING = 4 * np.finfo(np.float64).eps
-_NUMBERS_IN_TILE = 400  # few enough that reading by columns still looks sequential to the cache
+_ROWS_IN_TILE = 8  # few enough that reading by columns still looks sequential to the cache
 
 # Each instruction applies one of these to an affine value, and perhaps to an earlier result.
 _OPERATIONS = (
@@ -97,23 +97,23 @@ def project(draws: Floats, program: Floats, out: Floats, column: int) -> bool:
     """Write contrasts to ``out[:, column:]``. Return False if any is NaN or too large."""
     if draws.shape[1] != program[0]:
         return False
-    in_range = True
-    if len(program) > 1 + 4 * out.shape[0]:
-        for row in range(draws.shape[0]):
-            in_range &= _project_one(draws[row], program, out, column + row)
-        return in_range
-    # Each contrast is one parameter. Unsigned indices spare the test for negative ones.
-    rows, offset = np.uint64(draws.shape[0]), np.uint64(column)
-    tile = np.uint64(max(8, _NUMBERS_IN_TILE // out.shape[0]))
-    for first in range(np.uint64(0), rows, tile):
-        for contrast in range(out.shape[0]):
+    in_range, rows = True, draws.shape[0]
+    # If each contrast is one parameter, whole tiles are copied in loops that unroll.
+    tiled = rows // _ROWS_IN_TILE * _ROWS_IN_TILE if len(program) == 1 + 4 * len(out) else 0
+    # Unsigned indices spare the test for negative ones.
+    offset = np.uint64(column)
+    for first in range(np.uint64(0), np.uint64(tiled), np.uint64(_ROWS_IN_TILE)):
+        for contrast in range(len(out)):
             constant, weight = program[4 * contrast + 2], program[4 * contrast + 4]
-            position = np.uint64(program[4 * contrast + 3])
-            for row in range(first, min(first + tile, rows)):
+            position = np.uint64(int(program[4 * contrast + 3]))
+            for place in range(_ROWS_IN_TILE):
+                row = first + np.uint64(place)
                 out[contrast, offset + row] = weight * draws[row, position] + constant
-    for contrast in range(out.shape[0]):
-        for row in range(offset, offset + rows):
-            in_range &= abs(out[contrast, row]) <= LARGEST
+    for contrast in range(len(out)):
+        for written in range(offset, offset + np.uint64(tiled)):
+            in_range &= abs(out[contrast, written]) <= LARGEST
+    for left in range(tiled, rows):
+        in_range &= _project_one(draws[left], program, out, column + left)
     return in_range
 
 

@@ -91,7 +91,7 @@ def adaptive_error(wald: float, variances: Rows, n_draws: int) -> Error:
     of_variances, influence = variances.variances.tolist(), float(variances.influence)
     inflation = wald * (len(of_contrasts) + 1) / 2
     bias = sum(of_contrasts) + inflation * sum(of_variances) / len(of_variances)
-    second_order = 2 * sum(error * error for error in of_contrasts)
+    second_order = 2 * math.hypot(*of_contrasts) ** 2
     here = influence / (4 * wald) if wald > 0 else of_direction
     return Error(
         nse=math.sqrt(influence + second_order + bias**2),

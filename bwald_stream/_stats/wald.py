@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bwald_stream._support.jit import Floats, kernel
+from bwald_stream._support.jit import Floats, inlined, kernel
 
 # The share of its terms' variances below which a residual's is lost in the co-moments' own
 # rounding. At this limit W is good to about 0.3%.
@@ -29,6 +29,8 @@ class Fit(NamedTuple):
         ``precision @ mean``.
     relation : ndarray
         The standardised weights of an exact linear relation, or zeros.
+    cell : ndarray
+        The cell into which the draws were pooled.
     """
 
     n_draws: float
@@ -38,6 +40,7 @@ class Fit(NamedTuple):
     precision: Floats
     gradient: Floats
     relation: Floats
+    cell: Floats
     wald: float
     is_regular: bool
 
@@ -49,30 +52,50 @@ def fit(cells: Floats, null_values: Floats) -> Fit:
     """
     df = len(null_values)
     mean, inverse_sd, gradient, relation = np.zeros(df), np.zeros(df), np.zeros(df), np.zeros(df)
-    cov, precision, whitener = np.zeros((df, df)), np.zeros((df, df)), np.zeros((df, df))
-    count = _pool(cells, mean, cov, np.zeros(cells.shape[1]), np.empty((df + 1, len(cells))))
-    _scale(mean, cov.diagonal().copy(), null_values, inverse_sd)
-    rank = _whiten(mean + null_values, cov, inverse_sd, whitener, relation)
-    wald = _solve(whitener, mean, precision, gradient)
-    solved = inverse_sd, precision, gradient, relation
-    return Fit(float(count), mean, cov, *solved, float(wald), rank == df)
+    cov, precision = np.zeros((df, df)), np.zeros((df, df))
+    found = mean, cov, inverse_sd, precision, gradient, relation, np.zeros(cells.shape[1])
+    scratch = np.empty((df + 1, len(cells))), np.zeros((df, df))
+    count, wald, rank = _fit(cells, null_values, *found, *scratch)
+    return Fit(float(count), *found, float(wald), rank == df)
 
 
 def inverse_sds(mean: Floats, variance: Floats) -> Floats:
     """Return zero for what varies too little to tell from rounding, or to square."""
-    inverse = np.zeros(len(mean))
-    _scale(mean, variance, np.zeros(len(mean)), inverse)
+    inverse = np.empty(len(mean))
+    _scale(mean, variance, inverse)
     return inverse
 
 
 @kernel(reorder_sums=True)
-def _pool(cells: Floats, mean: Floats, cov: Floats, totals: Floats, gaps: Floats) -> float:
+def _fit(
+    cells: Floats,
+    null_values: Floats,
+    mean: Floats,
+    cov: Floats,
+    inverse_sd: Floats,
+    precision: Floats,
+    gradient: Floats,
+    relation: Floats,
+    pooled: Floats,
+    gaps: Floats,
+    whitener: Floats,
+) -> tuple[float, float, int]:
+    """Return the number of draws, W and the rank."""
+    count = _pool(cells, mean, cov, pooled, gaps)
+    for i in range(len(mean)):
+        inverse_sd[i] = _inverse_sd(cov[i, i], abs(mean[i]) + abs(null_values[i]))
+    rank = _whiten(mean, null_values, cov, inverse_sd, whitener, relation)
+    return count, _solve(whitener, mean, precision, gradient), rank
+
+
+@inlined
+def _pool(cells: Floats, mean: Floats, cov: Floats, pooled: Floats, gaps: Floats) -> float:
     blocks, size = cells.shape
     df = len(mean)
     for block in range(blocks):
         for entry in range(size):
-            totals[entry] += cells[block, entry]
-    count: float = totals[0]
+            pooled[entry] += cells[block, entry]
+    count: float = pooled[0]
 
     weighted = gaps[df]
     at = 1 + df
@@ -83,7 +106,7 @@ def _pool(cells: Floats, mean: Floats, cov: Floats, totals: Floats, gaps: Floats
             gaps[i, block] = cells[block, 1 + i] - origin
             shift += cells[block, 0] * gaps[i, block]
         shift /= count
-        mean[i] = origin + shift
+        mean[i] = pooled[1 + i] = origin + shift
         for block in range(blocks):
             gaps[i, block] -= shift
             weighted[block] = cells[block, 0] * gaps[i, block]
@@ -91,23 +114,32 @@ def _pool(cells: Floats, mean: Floats, cov: Floats, totals: Floats, gaps: Floats
             between = 0.0
             for block in range(blocks):
                 between += weighted[block] * gaps[k, block]
-            cov[i, k] = cov[k, i] = (totals[at + k] + between) / count
+            pooled[at + k] += between
+            cov[i, k] = cov[k, i] = pooled[at + k] / count
         at += i + 1
     return count
 
 
 @kernel()
-def _scale(mean: Floats, variance: Floats, null_values: Floats, inverse_sd: Floats) -> None:
+def _scale(mean: Floats, variance: Floats, inverse_sd: Floats) -> None:
     for i in range(len(mean)):
-        sd = np.sqrt(variance[i])
-        rounding = _RESOLUTION * (abs(mean[i]) + abs(null_values[i]))
-        if variance[i] >= _SMALLEST_VARIANCE and sd > rounding:
-            inverse_sd[i] = 1 / sd
+        inverse_sd[i] = _inverse_sd(variance[i], abs(mean[i]))
 
 
-@kernel(reorder_sums=True)
+@inlined
+def _inverse_sd(variance: float, magnitude: float) -> float:
+    sd: float = np.sqrt(variance)
+    return 1 / sd if variance >= _SMALLEST_VARIANCE and sd > _RESOLUTION * magnitude else 0.0
+
+
+@inlined
 def _whiten(
-    level: Floats, cov: Floats, inverse_sd: Floats, whitener: Floats, relation: Floats
+    mean: Floats,
+    null_values: Floats,
+    cov: Floats,
+    inverse_sd: Floats,
+    whitener: Floats,
+    relation: Floats,
 ) -> int:
     """Invert the Cholesky factor by Gram-Schmidt, skipping dependent rows. Return the rank."""
     df = len(inverse_sd)
@@ -128,7 +160,8 @@ def _whiten(
                 row[j] -= correlation * whitener[k, j]
         rounding = 0.0
         for j in range(i + 1):
-            rounding += _SINGULAR * row[j] ** 2 * cov[j, j] + (_RESOLUTION * row[j] * level[j]) ** 2
+            level = mean[j] + null_values[j]
+            rounding += _SINGULAR * row[j] ** 2 * cov[j, j] + (_RESOLUTION * row[j] * level) ** 2
         if unexplained > rounding:
             rank += 1
             for j in range(i + 1):
@@ -140,7 +173,7 @@ def _whiten(
     return rank
 
 
-@kernel(reorder_sums=True)
+@inlined
 def _solve(whitener: Floats, mean: Floats, precision: Floats, gradient: Floats) -> float:
     wald = 0.0
     for i in range(len(mean)):

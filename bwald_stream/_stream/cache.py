@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bwald_stream._accumulators.chain import Chain, Summary
-from bwald_stream._accumulators.welford import cell_of, cell_size, summarise
+from bwald_stream._accumulators.welford import cell_size, summarise
 from bwald_stream._diagnostics.problems import Diagnosis
 from bwald_stream._diagnostics.review import Summaries, diagnose, with_advice, with_obstacles
 from bwald_stream._diagnostics.sample import Sample
@@ -56,10 +56,9 @@ class Cache:
     """What earlier reads leave for later ones. No result depends on it."""
 
     def __init__(self) -> None:
-        # The tables' diagnosis when they stood at the key, and the moments of their draws.
+        # The tables' diagnosis when they stood at the key.
         self._key: object = None
         self._tables: Reading | None = None
-        self._cell = np.empty(0)
         self._sample: Sample | None = None
         # The chains' steps at the latest ranked reading, which a stop asks for several times.
         self._ranked: tuple[dict[ChainName, int], Reading] | None = None
@@ -111,11 +110,9 @@ class Cache:
             run = diagnose(_summaries(chains, binding, Summary.of_tables), binding, None)
             assert run is not None
             self._key, self._tables = key, self._reading(run)
-            self._cell = cell_of(run.analysis.n_draws, run.analysis.mean, run.analysis.cov)
         run, sample, advised = self._tables
         waiting = [own.copy() for chain in chains.values() if (own := chain.waiting()).size]
-        cells = np.empty((1 + len(waiting), len(self._cell)))
-        cells[0] = self._cell
+        cells = run.analysis.moments.cell[np.newaxis].repeat(1 + len(waiting), axis=0)
         for place, own in enumerate(waiting, 1):
             summarise(own, own.shape[1], cells[place])
         moments = fit(cells, binding.contrasts.constants)

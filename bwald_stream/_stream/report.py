@@ -90,13 +90,16 @@ def summarise(state: State) -> SummaryResult:
 def of_run(state: State, run: Diagnosis | None) -> dict[str, Any]:
     """Return what any result says. It is done if the rule held at the last check and still does."""
     rule, cut = state.rule, run.analysis.window.cut if run else 0
-    offsets = (state.offsets.get(n, 0) + state.options.fixed_burn_in + cut for n in state.chains)
+    burnt, burn_in, walkers = state.options.fixed_burn_in + cut, 0, 0
+    for name, chain in state.chains.items():
+        burn_in = max(burn_in, state.offsets.get(name, 0) + burnt)
+        walkers += chain.walkers * chain.is_ensemble
     fields = {
         "alpha": state.options.alpha,
         "labels": state.binding.labels if state.binding else (),
-        "burn_in": max([0, *offsets]),
+        "burn_in": burn_in,
         "chains": len(state.chains),
-        "walkers": sum(chain.walkers for chain in state.chains.values() if chain.is_ensemble),
+        "walkers": walkers,
         "n_draws": run.analysis.n_draws if run else 0,
         "n_discarded": run.n_discarded if run else state.count_fed(),
         "weighted": run.analysis.weighted.description if run and run.analysis.weighted else "",

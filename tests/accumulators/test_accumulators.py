@@ -88,3 +88,14 @@ def test_holds_are_counted_exactly(rng):
         stream.extend(part)
     holds = Summary.of_all(stream._state.chains[0])[Holds]
     assert (holds.count, holds.longest_since(0), holds.longest_since(2_000)) == (2_000, 700, 90)
+
+
+@pytest.mark.parametrize("end", [511, 512, 513, 514])
+@pytest.mark.parametrize("after", [1, 2, 3, 600])
+def test_a_lone_hold_is_counted_wherever_it_ends_about_a_batch(rng, end, after):
+    lengths = np.ones(end - 39 + after, dtype=int)
+    lengths[end - 40] = 40
+    stream = bw.WaldStream("x = 0")
+    stream.extend(rng.normal(size=(len(lengths), 2)).repeat(lengths, axis=0))
+    holds = Summary.of_all(stream._state.chains[0])[Holds]
+    assert (holds.count, holds.longest_since(0)) == (len(lengths), 40)

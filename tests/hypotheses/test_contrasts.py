@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bwald_stream import Hypothesis
+from bwald_stream import Hypothesis, WaldStream
 from bwald_stream._draws.batch import as_batch
 from bwald_stream._draws.chunk import Layout
 from bwald_stream._draws.names import Namespace
@@ -45,3 +45,12 @@ def test_denominators(rng, text, expected, as_mapping):
     values = contrasts.denominator_values(contrasts.narrow(batch) if as_mapping else batch)
     assert [label for label, _ in contrasts.denominators] == list(wanted)
     np.testing.assert_allclose(values, np.reshape(list(wanted.values()), (-1, 7)))
+
+
+@pytest.mark.parametrize("bad", [np.nan, -np.inf, 1e200])
+def test_a_bad_value_is_found_in_any_row_of_a_chunk(rng, bad):
+    for row in range(19):  # whole tiles, and some rows left over
+        x = rng.normal(size=(19, 3))
+        x[row, row % 3] = bad
+        with pytest.raises(ValueError, match=f"in draw {row} of"):
+            WaldStream("x = 0").extend(x)
