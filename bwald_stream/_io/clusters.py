@@ -28,20 +28,19 @@ def read_clusters(place: str, encoding: str | None) -> list[object]:
     if not rows:
         raise source.error("it is empty")
     cells = _column(source, rows, column) if column else _lines(source, rows)
-    texts = [" ".join(cell.split()) for _, cell in cells]
-    labels = Labels(source).read(texts)
+    labels = Labels(source).read([" ".join(cell.split()) for _, cell in cells])
     if None in labels:
         raise source.error("a cluster's label is missing", cells[labels.index(None)].number)
-    return list(map(_of_one_kind(dict(zip(labels, texts, strict=True))).get, labels))
+    return _with_fractions_as_numbers(labels)
 
 
-def _of_one_kind(spellings: dict[Any, str]) -> dict[Any, object]:
-    """Make the labels all numbers or all text, as pandas and R would, so that they sort."""
-    with contextlib.suppress(ValueError):
-        numbers = {label: float(label) if isinstance(label, str) else label for label in spellings}
-        if len(set(numbers.values())) == len(numbers):
-            return dict(numbers)
-    return dict(spellings)
+def _with_fractions_as_numbers(labels: list[Any]) -> list[object]:
+    """Let 2.5 sort before 10, though `Labels` keeps it as text. 1.1 and 1.10 must stay apart."""
+    values = {label: label for label in labels}
+    for label in values:
+        with contextlib.suppress(ValueError):
+            values[label] = float(label) if isinstance(label, str) and "." in label else label
+    return list(map(values.get, labels)) if len(set(values.values())) == len(values) else labels
 
 
 def _lines(source: Source, rows: list[Line]) -> list[Line]:

@@ -50,7 +50,9 @@ class RandomEffects:
         picked = np.empty((len(owners), len(steps), batch.walkers))
         picker.pick(batch, steps, picked)
         if isinstance(batch, MappingBatch) and np.isnan(picked).any():
-            picker.narrow(batch)  # which refuses a variable that has gone, or changed its shape
+            if namespace.source == "mapping" and (gone := picker.wanted.keys() - batch.variables):
+                raise ValueError(f"the draw has no {min(gone)!r}, which random_effects names")
+            picker.narrow(batch)  # which refuses a variable that has changed its shape
         return np.array([np.bincount(owners, row) for row in picked.reshape(len(owners), -1).T])
 
     def owners(self, shape: Sequence[int], levels: Sequence[Any] = ()) -> Integers:
@@ -93,10 +95,11 @@ class RandomEffects:
         positions, counting = list(range(len(levels))), list(map(str, range(len(levels) + 1)))
         if levels == counting[:-1]:
             return positions
-        places = {label.removesuffix(".0"): place for place, label in enumerate(self.labels)}
-        found = [places.get(level.removesuffix(".0"), -1) for level in levels]
-        if sorted(found) == positions:
-            return found
+        for key in str, _by_value:
+            places = {key(label): place for place, label in enumerate(self.labels)}
+            found = [places.get(key(level), -1) for level in levels]
+            if sorted(found) == positions:
+                return found
         if max(found) < 0 or levels == counting[1:]:  # as Stan counts
             return positions
         missing = [self.labels[place] for place in np.setdiff1d(positions, found)]
@@ -120,6 +123,14 @@ class RandomEffects:
         )
 
 
+def _by_value(label: str) -> object:
+    """Make one label of 100, 100.0 and 0100."""
+    try:
+        return float(label)
+    except ValueError:
+        return label
+
+
 def _of_slice(namespace: Namespace, parameters: list[Parameter]) -> list[tuple[str, ...]]:
     """Index a slice's elements by their coordinates, or else by their places in it."""
     if parameters[0].variable in namespace.levels:
@@ -128,15 +139,15 @@ def _of_slice(namespace: Namespace, parameters: list[Parameter]) -> list[tuple[s
 
 
 def sorted_labels(labels: Sequence[Any], clusters: Any) -> list[Any]:
-    """Sort the distinct labels as their library would: pandas goes by a categorical's order."""
+    """Sort the distinct labels as pandas does: by a categorical's order, or numbers before text."""
     categories = getattr(getattr(clusters, "dtype", None), "categories", None)
     if categories is not None:
         seen = set(labels)
         return [label for label in np.asarray(categories).tolist() if label in seen]
     try:
-        return sorted(labels)
+        return sorted(labels, key=lambda label: (isinstance(label, str), label))
     except TypeError as error:
         raise TypeError(
             "random_effects follows the sorted labels of clusters, which cannot be sorted "
-            f"({error}); give labels that are all numbers or all text"
+            f"({error}); give labels that are numbers or text"
         ) from None

@@ -131,6 +131,7 @@ def test_whole_numbers_are_coordinates_too(small):
 
     assert wald(ids, ids * 1.0) == pytest.approx(small.wald())
     assert wald(ids * 1.0, ids) == pytest.approx(small.wald())
+    assert wald([f"0{n}" for n in ids], ids) == pytest.approx(small.wald())
     assert wald(ids, ids, "density[:]") == pytest.approx(small.wald())
     assert wald(ids, np.arange(12)) == pytest.approx(small.wald())
     with pytest.raises(ValueError, match="has no entry for '106'"):
@@ -174,9 +175,9 @@ def test_the_command_reads_a_matrix_that_stan_wrote_by_columns(small, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    "labels", [[*sorted(map(str, range(1, 12))), "other"], [f"{2.25 * n:g}" for n in range(12)]]
+    "labels", [[*map(str, range(1, 12)), "other"], [f"{2.25 * n:g}" for n in range(12)]]
 )
-def test_a_files_labels_are_all_numbers_or_all_text(small, labels, tmp_path, capsys):
+def test_a_files_numbers_sort_by_value_and_before_its_text(small, labels, tmp_path, capsys):
     columns = {"b": small.draws["b"]}
     for name in "log_lik", "density":
         columns |= {f"{name}.{i + 1}": own for i, own in enumerate(small.draws[name].T)}
@@ -192,7 +193,7 @@ def test_a_files_labels_are_all_numbers_or_all_text(small, labels, tmp_path, cap
     [
         ({"clusters": None}, ValueError, "random_effects needs clusters"),
         ({"log_likelihood": None}, ValueError, "needs log_likelihood"),
-        ({"clusters": [1, "a"] * 30}, TypeError, "cannot be sorted"),
+        ({"clusters": [1, (2, 3)] * 30}, TypeError, "cannot be sorted"),
         ({"random_effects": np.zeros(12)}, TypeError, "put it among the draws"),
         ({"random_effects": True}, TypeError, "not bool"),
         ({"random_effects": []}, ValueError, "each name once"),
@@ -219,7 +220,11 @@ def test_refusals_name_the_cause(small, changes, kind, cause):
 
 
 @pytest.mark.parametrize(
-    ("later", "cause"), [({}, "no 'density'"), ({"density": np.zeros((40, 13))}, "'density'.*13")]
+    ("later", "cause"),
+    [
+        ({}, "no 'density', which random_effects"),
+        ({"density": np.zeros((40, 13))}, "'density'.*13"),
+    ],
 )
 def test_a_density_that_goes_or_changes_its_length_is_named(small, later, cause):
     stream = bw.WaldStream(NULL, **small.options())
