@@ -34,7 +34,7 @@ _RESAMPLED, _NUMBERS_RESAMPLED = (1024, 8192), 1 << 22
 _SCORES = np.linspace(-3, 3, 13)  # between these, a normal score is interpolated
 _JUDGED_AGAIN = ("heavy-tails", "not-normal", "resampled")
 _DEGENERATE = ("singular", "stuck", "out-of-range")
-_OF_ANY_DRAWS = ("out-of-range", "left-out")
+_OF_ANY_DRAWS = ("duplicate-chains", "out-of-range", "left-out")
 _OF_A_CHAIN = ("too-few-draws", "drift")
 
 

@@ -93,13 +93,13 @@ def table_weights(
     scalars = [name for name in columns.names if not rows.shape_of(name)]
     if name := next((name for name in factors if name in scalars), ""):
         found[LOG_LIKELIHOOD] = factors[name] * rows.numbers([name])[name]
-    elif len(scalars) > 1 and scalars[0] == weighing.name and WEIGHTS in found:
+    elif len(scalars) > 1 and scalars[0] == weighing.name and not weighing.is_log:
         second = rows.numbers(scalars[1:2])[scalars[1]]
-        found[LOG_LIKELIHOOD] = _from_second_column(second, found[WEIGHTS], is_log=weighing.is_log)
+        found[LOG_LIKELIHOOD] = _from_second_column(second, column(weighing.name, is_log=False))
     return found
 
 
-def _from_second_column(second: Floats, weights: Floats, *, is_log: bool = False) -> Floats:
+def _from_second_column(second: Floats, weights: Floats) -> Floats:
     """Return log L. GetDist keeps -log L there, but MultiNest and PolyChord twice that.
 
     The right one leaves a nested sampler's volumes, w/L, shrinking evenly. Those are taken some
@@ -107,8 +107,7 @@ def _from_second_column(second: Floats, weights: Floats, *, is_log: bool = False
     """
     choices, some = np.array([-1, -0.5]), np.flatnonzero(weights)[::_STEPS_APART]
     with np.errstate(all="ignore"):
-        logs = weights[some] if is_log else np.log(weights[some])
-        bends = np.abs(np.diff(logs - np.outer(choices, second[some]), 2))
+        bends = np.abs(np.diff(np.log(weights[some]) - np.outer(choices, second[some]), 2))
     return float(choices[np.median(bends, axis=1).argmin() if bends.size else 0]) * second
 
 

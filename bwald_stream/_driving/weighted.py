@@ -147,7 +147,8 @@ def feed_weighted(build: Build, read: Read, burn_in: Any) -> BaseStream[Any]:
     parts, burnt = _after_burn_in(list(_checked(chunks, how.weighing)), burn_in)
     fed, seen = [], Counter[ChainName]()
     for part, weights in zip(parts, _scaled(parts, how.weighing), strict=True):
-        first, steps = seen[part.chain] + part.skipped, _steps_of_weight(weights)
+        first = seen[part.chain] + part.skipped
+        steps = np.flatnonzero(weights.any(axis=1) if weights.ndim > 1 else weights > 0)
         seen[part.chain] = first + len(weights)
         if not len(steps):
             stream._count_skipped(part.skipped, part.chain)
@@ -236,13 +237,8 @@ def _scaled(chunks: Sequence[Chunk], weighing: Weighing) -> list[Floats]:
     return [np.exp(own - largest) if is_log else own / largest for own in each]
 
 
-def _steps_of_weight(weights: Floats) -> Integers:
-    """Return the steps that have any. The values of the others may be anything."""
-    return np.flatnonzero(weights.any(axis=1) if weights.ndim > 1 else weights > 0)
-
-
 def _weighted_chunk(chunk: Chunk, weights: Floats, steps: Integers) -> WeightedChunk:
-    """Keep only these steps, and take the `KEYS` off."""
+    """Take the `KEYS` off, and keep only these steps. The others may hold any values."""
     if len(steps) < len(weights):
         chunk, weights = pick_steps(chunk, steps), weights[steps]
     stats = chunk.stats or {}

@@ -53,8 +53,8 @@ class WeightedDraws:
         What a result says of them, once that is known.
     """
 
-    def __init__(self, runs: Sequence[Run], *, may_be_nested: bool = True) -> None:
-        nested = list(filter(None, map(_as_nested, runs))) if may_be_nested else []
+    def __init__(self, runs: Sequence[Run]) -> None:
+        nested = list(filter(None, map(_as_nested, runs)))
         self.shrinkage, self.description = None, ""
         if len(nested) == len(runs):
             runs, self.shrinkage = [run for run, _ in nested], joined([s for _, s in nested])

@@ -115,11 +115,8 @@ def _weigh(
     if run.has("resampled"):
         row = run.analysis.binding.row
         values, weights = distinct_points(runs, slice(None) if row is None else [row, *others])
-        draws = WeightedDraws(
-            [Run(values[: len(values) - len(extra)], weights)], may_be_nested=False
-        )
-    else:
-        draws = WeightedDraws(runs)
+        runs = [Run(values[: len(values) - len(extra)], weights)]
+    draws = WeightedDraws(runs)
     if draws.is_nested and (burnt or state.options.burn_in):
         raise ValueError("burn_in must be left out: nested samples have none, and need every point")
     run = run._replace(n_discarded=run.n_discarded + burnt)

@@ -315,6 +315,8 @@ def test_several_nested_runs_are_pooled():
     result = bw.wald_test([x for x, _ in runs], "x[0] = 2", weights=weights)
     assert result.weighted.endswith("nested samples")
     assert result.estimates[0].mcse == pytest.approx(np.hypot(*each) / 2, rel=0.05)
+    twice = bw.wald_test([runs[0][0]] * 2, "x[0] = 2", weights=[weights[0]] * 2)
+    assert codes(twice) == ["duplicate-chains"]
 
 
 def test_smooth_weights_do_not_make_a_chain_nested():
