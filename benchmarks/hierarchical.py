@@ -96,18 +96,21 @@ def wide(rng: np.random.Generator, groups: int, slopes: int) -> models.Regressio
 
 
 def controlled(rng: np.random.Generator, kind: str) -> bw.WaldResult:
-    """Test a slope beside a vector of 12 controls, or of 40 fixed effects, on exact draws."""
+    """Test a slope beside a vector of 12 controls, or of 40 effects, on exact draws."""
     x, y, shared, *controls = rng.normal(size=(15, 400))
     clusters, prior = None, 1_000 * (kind == "tight")
+    group, of_controls = np.arange(400) // 10, 4 * (kind == "random")
     if kind == "heteroskedastic":
         y *= 2 * np.exp(-1.5 * np.abs(x))
     elif kind == "paired":
         x, clusters = np.tile([-1, 1], 200), np.arange(400) // 2
         y = 0.3 * y + 0.95 * shared[clusters]
     elif kind == "fixed":
-        controls = np.eye(40)[:, clusters := np.arange(400) // 10]
+        controls, clusters = np.eye(40)[:, group], group
+    elif kind == "random":
+        controls, x, y = np.eye(40)[:, group], x[group], y + shared[group] / 2
     design = np.column_stack([x, *controls])
-    cov = np.linalg.inv(design.T @ design + np.diag([prior] + [0] * len(controls)))
+    cov = np.linalg.inv(design.T @ design + np.diag([prior] + [of_controls] * len(controls)))
     slopes = rng.multivariate_normal(cov @ design.T @ y, cov, 1_000)
     draws = {"b": slopes[:, 0], "c": slopes[:, 1:], "log_lik": -((y - slopes @ design.T) ** 2) / 2}
     return bw.wald_test(draws, "b = 0", log_likelihood="log_lik", robust=True, clusters=clusters)
@@ -128,6 +131,7 @@ def detection(generators: Generators) -> Iterator[Row]:
         "logit, effects of sd 0.5": partial(conditional, logit=True, tau=0.5),
         "normal, effects of sd 0.2": partial(conditional, tau=0.2),
         "`robust=True` and no `clusters`": unclustered,
+        "the same, with a term for each of 10 pupils": partial(controlled, kind="random"),
         "`random_effects` in the wrong order": partial(mistaken, name="shuffled"),
         "6 of its entries misplaced": partial(mistaken, name="misplaced"),
         "the effects in place of their density": partial(mistaken, name="u"),

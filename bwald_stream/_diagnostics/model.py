@@ -125,7 +125,7 @@ def _ratio_error(run: Diagnosis, robust: Sandwich, parts: Floats) -> Floats:
 def _small_sandwich(run: Diagnosis, data: Sensitivity | None = None) -> str | None:
     """Tell of a sandwich variance far below the posterior's, as when the terms leave much out.
 
-    Their share of the precision is then as small. Where ``data`` shows more, the cause is
+    Their share of the precision is then small too. Where ``data`` rules that out, the cause is
     heteroskedasticity or pairing, which is what a sandwich is for.
     """
     if (robust := run.analysis.sandwich) is None or math.isnan(robust.wald):
@@ -137,7 +137,7 @@ def _small_sandwich(run: Diagnosis, data: Sensitivity | None = None) -> str | No
     least = thresholds.TINY_RATIO * (parts.shape[1] >= thresholds.FEWEST_CLUSTERS)
     bars = np.exp(-errors * _ratio_error(run, robust, parts)).clip(least, thresholds.SMALL_RATIO)
     if data is not None:
-        ratios = np.where(data.share_at_least > ratios, np.inf, ratios)
+        ratios = np.where(data.share_at_least > thresholds.SMALL_RATIO, np.inf, ratios)
     if not ratios[worst := int((ratios / bars).argmin())] < bars[worst]:
         return None
     quantity = describe_direction(worst, run.analysis.binding.labels)
