@@ -3,6 +3,7 @@
 import argparse
 import time
 import timeit
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,14 +11,14 @@ from tables import duration, markdown
 from workloads import PAIRS, Pair
 
 
-def race(pair: Pair, seconds: float) -> np.ndarray:
+def race(pair: Pair, seconds: float, clock: Callable[[], float]) -> np.ndarray:
     """Return each round's two times for a unit. The sides take turns, to share any disturbance."""
     ours, peer = pair.ours(), pair.peer()
     ours()  # compiles
     times = []
     deadline = time.monotonic() + seconds
     while len(times) < pair.fewest_rounds or time.monotonic() < deadline:
-        times.append((timeit.timeit(ours, number=1), timeit.timeit(peer, number=1)))
+        times.append([timeit.timeit(side, timer=clock, number=1) for side in (ours, peer)])
     return np.divide(times, (pair.units, pair.peer_units))
 
 
@@ -25,10 +26,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=8, help="for each pair (default: 8)")
     parser.add_argument("--only", default="", metavar="TEXT", help="workloads that mention TEXT")
+    parser.add_argument(
+        "--cpu", action="store_true", help="count processor time, as suits a busy machine"
+    )
     options = parser.parse_args()
+    clock = time.process_time if options.cpu else time.perf_counter
     rows = []
     for pair in (pair for pair in PAIRS if options.only in pair.work):
-        times = race(pair, options.seconds)
+        times = race(pair, options.seconds, clock)
         ours, peer = np.median(times, axis=0)
         ratio = np.median(times[:, 1] / times[:, 0])
         rows.append(

@@ -1,4 +1,4 @@
-"""Print how time and memory grow with the run, test, draw and group, and the fixed costs."""
+"""Print how processor time and memory grow with the run, test, draw and group, and fixed costs."""
 
 import os
 import pickle
@@ -23,32 +23,36 @@ Rows = Iterator[dict[str, str]]
 
 FIRST_RESULT = """
 import time
-started = time.perf_counter()
+started = time.process_time()
 import numpy, bwald_stream
 stream = bwald_stream.WaldStream("x = 0")
 for draw in numpy.random.default_rng(0).normal(size=(1000, 2)):
     stream.update(draw)
 stream.result()
-print(time.perf_counter() - started)
+print(time.process_time() - started)
 """
 
 LARGE_GROUP = """
 import sys, time, numpy, bwald_stream as bw
 chains = numpy.random.default_rng(0).normal(size=(4, 1000, 1000))
 bw.wald_test(chains[..., :2], "x[0] = 0")  # loads the kernels
-started = time.perf_counter()
+started = time.process_time()
 group = bw.WaldGroup({str(i): bw.WaldStream(f"x[{i}] = 0") for i in range(int(sys.argv[1]))})
 for number, chain in enumerate(chains):
     group.extend(chain, chain=number)
 group.result()
 with open("/proc/self/status") as status:  # getrusage would count the parent's peak too
     (peak,) = (line.split()[1] for line in status if line.startswith("VmHWM"))
-print(time.perf_counter() - started, 1024 * int(peak))
+print(time.process_time() - started, 1024 * int(peak))
 """
 
 
+def least_time(call: Callable[[], object], repeat: int = 9) -> float:
+    return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=repeat))
+
+
 def best(call: Callable[[], object], units: int = 1, repeat: int = 9) -> str:
-    return duration(min(timeit.repeat(call, number=1, repeat=repeat)) / units)
+    return duration(least_time(call, repeat) / units)
 
 
 def held(stream: bw.WaldStream) -> str:
@@ -85,7 +89,7 @@ def by_restrictions() -> Rows:
         stream = bw.WaldStream("x = 0")
         for _ in range(10):
             stream.extend(x)
-        seconds = min(timeit.repeat(lambda s=stream, x=x: s.extend(x), number=1, repeat=9)) / len(x)
+        seconds = least_time(lambda s=stream, x=x: s.extend(x)) / len(x)
         yield {
             "m": str(m),
             "a draw in `extend`": duration(seconds),
