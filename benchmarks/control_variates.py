@@ -23,7 +23,7 @@ from posteriors import POSTERIORS, each_row
 from real_samplers import hamiltonian, stretch
 from synthetic import Tape, ar
 from tables import markdown, percent
-from targets import TARGETS, Target, survey
+from targets import TARGETS, Target
 
 Row = dict[str, str]
 
@@ -31,7 +31,7 @@ WALD, REAL_WALD = 8.0, 6.0
 QUICK, TIGHT = bw.Tolerance(0.25), bw.Tolerance(0.05)
 MOST_DRAWS = 30_000_000
 COSTLY = ("the logit", "log-gamma(200), 20 dimensions")
-COMPARED = 3  # plain runs to a tight tolerance, whose lengths differ little
+COMPARED = 10  # plain runs
 SD = 0.08  # of the log of each parameter, where the gradient is the user's own
 GRADIENTS = {
     "right": lambda x, g: g,
@@ -82,12 +82,13 @@ class Trial:
         """Feed a run until it stops, and on to ``steps`` if that is further.
 
         The routes "lp" and "plain" feed the ensemble as `run_emcee` does, and "gradient" feeds the
-        chain as `run_blackjax` does. A Gibbs sweep counts as an evaluation, and so does its lp.
+        chain as `run_blackjax` does. A Gibbs sampler has no lp, and its sweep is one evaluation.
         """
         target, is_chain = self.target, route == "gradient"
         lanes = 1 if is_chain else target.walkers
-        cost = 2 if target.sweep and route == "lp" else lanes
         options = {"burn_in": "auto", "watch": "tested", "control_variates": route != "plain"}
+        if target.sweep and route == "lp":
+            options["log_density"] = lambda point: self._log_densities(point[np.newaxis])
         stream = bw.WaldStream(target.null(wald), stop=rule, **options)
         fed, fixed, self.calls = 0, None, 0
         while fed < steps or stream.stop is not None:
@@ -100,12 +101,12 @@ class Trial:
                 stream.extend_ensemble(self._advance(end - fed)[0])
             else:
                 x, lp = np.split(self._ensemble.read(fed, end), [-1], axis=-1)
-                stream.extend_ensemble(x, stats={"lp": lp[..., 0]})
+                stream.extend_ensemble(x, stats=None if target.sweep else {"lp": lp[..., 0]})
                 stream._offer_log_density(self._log_densities)
             if (fed := end) == steps:
                 fixed = stream.result()
             if stream.stop is not None and (stream.done or fed * lanes > MOST_DRAWS):
-                stopped, evaluations, stream.stop = stream.result(), fed * cost + self.calls, None
+                stopped, evaluations, stream.stop = stream.result(), fed * lanes + self.calls, None
         return Outcome(fixed, stopped, evaluations)
 
     def _log_densities(self, points: np.ndarray) -> np.ndarray:
@@ -198,17 +199,15 @@ def own_gradient(name: str, seed: object, *, is_trusted: bool = False) -> bw.Wal
     return _log_normals(seed, QUICK, chunk)
 
 
-def own_density(name: str, seed: object, *, is_trusted: bool = False) -> bw.WaldResult:
-    """Feed the true lp, or else one from the function that it is meant to vouch for."""
-
+def own_density(name: str, seed: object, *, has_lp: bool, rule=QUICK) -> bw.WaldResult:
     def log_density(x: np.ndarray, name: str = name) -> np.ndarray:
         u = np.log(x)
         return DENSITIES[name](u, -(u * u / (2 * SD**2) + u).sum(axis=-1))
 
     def chunk(u: np.ndarray) -> Chunk:
-        return Chunk(x := np.exp(u), stats={"lp": log_density(x, name if is_trusted else "right")})
+        return Chunk(x := np.exp(u), stats={"lp": log_density(x, "right")} if has_lp else None)
 
-    return _log_normals(seed, QUICK, chunk, log_density=log_density)
+    return _log_normals(seed, rule, chunk, log_density=log_density)
 
 
 def own_gradients(runs: int) -> Iterator[Row]:
@@ -223,11 +222,17 @@ def own_gradients(runs: int) -> Iterator[Row]:
 def own_densities(runs: int) -> Iterator[Row]:
     for number, name in enumerate(DENSITIES):
         row = {"log density": name}
-        for column, is_trusted in ("covers", False), ("covers, if lp is as wrong", True):
-            results = [own_density(name, [n, number], is_trusted=is_trusted) for n in range(runs)]
+        for column, has_lp, rule in [
+            ("covers, with lp", True, QUICK),
+            ("covers at 0.25", False, QUICK),
+            ("covers at 0.05", False, TIGHT),
+        ]:
+            results = [
+                own_density(name, [n, number], has_lp=has_lp, rule=rule) for n in range(runs)
+            ]
             row[column] = _held(results)
         named = [any(p.code == "wrong-density" for p in result.problems) for result in results]
-        yield row | {"is named then": percent(np.array(named))}
+        yield row | {"named": percent(np.array(named))}
 
 
 def savings(only: str) -> Iterator[Row]:
@@ -245,7 +250,6 @@ def savings(only: str) -> Iterator[Row]:
         ("emcee, stack loss", functools.partial(_emcee, loss), loss.null(REAL_WALD), TIGHT),
         ("zeus, stack loss", functools.partial(_zeus, loss), loss.null(REAL_WALD), TIGHT),
         ("Gibbs, the paper's probit", _schooling, "x[3] = 0.0236, x[4] = 0.0387", TIGHT),
-        ("NumPyro's NUTS, votes", _nuts, "x[:2] = 0", TIGHT),
     ]:
         if only not in name:
             continue
@@ -299,22 +303,19 @@ def _zeus(target: Target, null: str, options: dict) -> tuple[int, bw.WaldResult]
 
 
 def _schooling(null: str, options: dict) -> tuple[int, bw.WaldResult]:
-    """Count sweeps and evaluations together, for 1,000 simulated people and 34 parameters."""
+    """Count sweeps and evaluations together, for 5,000 simulated people and 34 parameters."""
     sys.path.append(str(Path(__file__).parents[1] / "examples" / "paper"))
     from schooling.model import Parameters, Prior, log_likelihood
     from schooling.sampler import Sampler
     from schooling.synthetic import synthetic_survey
 
     rng, calls = np.random.default_rng(0), itertools.count()
-    sampler = Sampler(synthetic_survey(1_000, rng), rng)
+    sampler = Sampler(synthetic_survey(5_000, rng), rng)
 
     def log_density(draw: np.ndarray) -> float:
         next(calls)
         prior = Prior().log_density(parameters := Parameters.from_draw(draw))
         return prior + log_likelihood(parameters, sampler.survey) if prior > -np.inf else prior
-
-    def with_lp(state: object) -> dict[str, float]:
-        return {"lp": log_density(state.parameters.draw())}
 
     result, _ = bw.run_gibbs(
         sampler.sweep,
@@ -322,26 +323,8 @@ def _schooling(null: str, options: dict) -> tuple[int, bw.WaldResult]:
         bw.WaldStream(null, log_density=log_density, **options | {"burn_in": 300}),
         max_draws=10**6,
         extract=lambda state: state.parameters.draw(),
-        stats=with_lp if options["control_variates"] else None,
     )
     return result.n_draws + result.n_discarded + next(calls), result
-
-
-def _nuts(null: str, options: dict) -> tuple[int, bw.WaldResult]:
-    """Count the draws after warm-up."""
-    import jax
-    import numpyro
-    from numpyro import distributions
-
-    def model(X: np.ndarray, y: np.ndarray) -> None:
-        flat = distributions.ImproperUniform(distributions.constraints.real, (), (6,))
-        numpyro.sample("y", distributions.Bernoulli(logits=X @ numpyro.sample("x", flat)), obs=y)
-
-    kernel = numpyro.infer.NUTS(model, dense_mass=True)
-    mcmc = numpyro.infer.MCMC(kernel, num_warmup=1_000, num_samples=1, progress_bar=False)
-    stream = bw.WaldStream(null, **options)
-    result, _ = bw.run_numpyro(mcmc, jax.random.key(1), stream, *survey(), max_draws=10**6)
-    return result.n_draws + result.n_discarded, result
 
 
 def main() -> None:

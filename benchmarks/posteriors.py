@@ -67,12 +67,16 @@ def regression(X: np.ndarray, y: np.ndarray, walkers: int = 32) -> Target:
     return Target(log_density, None, start, estimate[:2], cov[:2, :2], scale, walkers)
 
 
-def mesquite() -> Target:
+def mesquite_data() -> tuple[np.ndarray, np.ndarray]:
     with zipfile.ZipFile(Path(PUBLIC, "posteriordb/data/mesquite.json.zip")) as archive:
         data = json.loads(archive.read("mesquite.json"))
     sizes = "canopy_height", "total_height", "diam1", "diam2", "density"
     columns = [*(np.log(data[name]) for name in sizes), data["group"], np.ones(data["N"])]
-    return regression(np.column_stack(columns), np.log(data["weight"]))
+    return np.column_stack(columns), np.log(data["weight"])
+
+
+def mesquite() -> Target:
+    return regression(*mesquite_data())
 
 
 def test_scores() -> Target:

@@ -1,5 +1,7 @@
 """Ways to feed a stream that many tests share."""
 
+import re
+
 import numpy as np
 from scipy import stats
 
@@ -54,3 +56,8 @@ def is_plausible(successes, low, high=1.0):
     """Tell whether a rate from ``low`` to ``high`` is within a 99.9% interval."""
     interval = stats.binomtest(sum(successes), len(successes)).proportion_ci(0.999)
     return interval.low <= high and interval.high >= low
+
+
+def gain(result):
+    """Read by how much control variates cut the variance."""
+    return float(re.search(r"([\d,.]+)-fold", result.control_variates)[1].replace(",", ""))

@@ -33,7 +33,9 @@ class Design(NamedTuple):
     clusters : int
         The independent units of the data, or 0 without a log-likelihood.
     controlled : int
-        The parameters that control variates read, or 0 without them.
+        The parameters that control variates read: all, or none if there are too many.
+    has_controls : bool
+        Whether control variates are on.
     has_effects : bool
         Whether the clusters' terms include the density of their random effects.
     blocks, sampled : int
@@ -53,6 +55,7 @@ class Design(NamedTuple):
     denominators: int
     clusters: int
     controlled: int
+    has_controls: bool
     has_effects: bool
     blocks: int
     sampled: int

@@ -19,10 +19,18 @@ from .cross_moments import LikelihoodSums
 from .newey_west import NeweyWest
 from .scores import ContrastScores, ParameterScores, Scores
 from .sides import SideCounts
-from .thinned import ContrastSample, ControlSample, ParameterSample, Thinned
+from .thinned import (
+    ContrastSample,
+    ControlSample,
+    GradientContrasts,
+    GradientSample,
+    ParameterSample,
+    Thinned,
+)
 from .transitions import Divergences, Holds
 from .welford import BLOCKS, BlockTable, WalkerBlocks
 
+CONTROL_KINDS = ControlSample, GradientSample, GradientContrasts
 KINDS: tuple[type[Accumulator], ...] = (
     BlockTable,
     WalkerBlocks,
@@ -33,7 +41,7 @@ KINDS: tuple[type[Accumulator], ...] = (
     ParameterSample,
     Divergences,
     LikelihoodSums,
-    ControlSample,
+    *CONTROL_KINDS,
     ContrastScores,
     ParameterScores,
 )

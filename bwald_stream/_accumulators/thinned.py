@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
+from bwald_stream._draws.batch import ArrayBatch
+from bwald_stream._draws.floats import as_floats
 from bwald_stream._draws.picker import Picker
 from bwald_stream._support.arguments import whole_number
 from bwald_stream._support.jit import Floats
@@ -163,37 +165,88 @@ class ParameterSample(Thinned):
 
 
 class ControlSample(Thinned):
-    """A larger sample, for control variates: every parameter, the log density and its gradient.
-
-    Attributes
-    ----------
-    is_exact : bool
-        Whether an adapter has vouched for every gradient.
-    """
+    """A larger sample, for control variates: every parameter, and last the log density."""
 
     name = "controls"
-    is_exact = True
 
     @classmethod
     def start(cls, design: Design) -> Self | None:
         if not design.controlled:
             return None
-        quantities = 2 * design.controlled + 1
+        quantities = design.controlled + 1
         return cls(design, quantities, control_capacity(design.walkers, quantities))
+
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        _fill_with_density(piece.controlled, piece, rows, out)
+
+
+class GradientSample(Thinned):
+    """Another: the points at which the sampler took its gradient, and then that gradient.
+
+    It is empty until a gradient comes, and begins again if one of another kind does.
+
+    Attributes
+    ----------
+    is_exact : bool
+        Whether an adapter has vouched for the gradient.
+    """
+
+    name = "gradients"
+    is_exact = False
+
+    @classmethod
+    def start(cls, design: Design) -> Self | None:
+        return cls(design, 0, 1) if design.has_controls else None
+
+    def absorb(self, piece: Piece, rows: range, first: int) -> None:
+        if piece.stats.gradient is not None:
+            kind = self._count(piece), piece.stats.has_exact_gradient
+            if kind != (len(self.values), self.is_exact):
+                self._begin(*kind)
+        if len(self.values):
+            super().absorb(piece, rows, first)
 
     def pack(self) -> Arrays:
         return {**super().pack(), "is_exact": np.array(float(self.is_exact))}
 
     def unpack(self, arrays: Arrays, steps: int) -> None:
-        super().unpack(arrays, steps)
-        self.is_exact = bool(arrays["is_exact"])
+        if len(arrays.get("values", ())):
+            self._begin(len(arrays["values"]), bool(arrays["is_exact"]))
+            super().unpack(arrays, steps)
+
+    def _begin(self, quantities: int, is_exact: bool) -> None:
+        capacity = control_capacity(self.walkers, quantities or 1)
+        super().__init__(self._design, quantities, capacity)
+        self.is_exact = is_exact
+
+    def _count(self, piece: Piece) -> int:
+        own = piece.stats.unconstrained
+        return 2 * (self._design.controlled if own is None else own.size)
 
     def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
-        self.is_exact &= piece.stats.has_exact_gradient
-        split = self._design.controlled + 1
-        _fill_with_density(piece.controlled, piece, rows, out[:split])
-        if piece.stats.gradient is not None:
-            piece.gradients.pick(piece.stats.gradient, piece.in_chunk(rows), out[split:])
+        (points, slopes), stats, rows = np.split(out, 2), piece.stats, piece.in_chunk(rows)
+        if stats.gradient is None:
+            return
+        if stats.unconstrained is None:
+            piece.controlled.pick(piece.draws, rows, points)
+            piece.gradients.pick(stats.gradient, rows, slopes)
+            return
+        for part, batch in (points, stats.unconstrained), (slopes, stats.gradient):
+            values = cast(ArrayBatch, batch).values[rows.start : rows.stop : rows.step]
+            part[...] = as_floats(values[:, : self.walkers]).transpose(2, 0, 1)
+
+
+class GradientContrasts(GradientSample):
+    """The contrasts that go with those gradients: apart, so that a group can share the rest."""
+
+    name = "gradient_contrasts"
+
+    def _count(self, piece: Piece) -> int:
+        return self._design.df
+
+    def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
+        steps = piece.contrasts.reshape(len(out), -1, self._design.walkers)
+        out[...] = steps[:, rows.start : rows.stop : rows.step, : self.walkers]
 
 
 def _fill_with_density(picker: Picker, piece: Piece, rows: range, out: Floats) -> None:
@@ -211,7 +264,7 @@ def sample_capacity(walkers: int) -> int:
 
 def control_capacity(walkers: int, quantities: int) -> int:
     draws = min(_MOST_CONTROL_DRAWS, _MOST_CONTROL_NUMBERS // quantities)
-    return _power_of_two(draws // min(walkers, MOST_WALKERS))
+    return _power_of_two(max(1, draws // min(walkers, MOST_WALKERS)))
 
 
 def stride_after(steps: int, capacity: int) -> int:

@@ -116,7 +116,7 @@ def diagnose(
         )
     if options.robust:
         return with_robust_noise(run._replace(analysis=robust(analysis)))
-    if binding.controls.size and run.is_sound:
+    if binding.controls.is_on and run.is_sound:
         run = run._replace(analysis=corrected(analysis, variances, reference))
         return run.plus(_conflict(reference))
     return run

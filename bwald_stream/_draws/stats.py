@@ -7,7 +7,7 @@ import operator
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -148,7 +148,9 @@ class Stats(NamedTuple):
     log_likelihood : callable or array_like
         A function of a draw, or an array with the layout's leading axes. The test checks it.
     gradient : Batch
-        In the form of the draws.
+        In the form of the draws, or else of ``unconstrained``.
+    unconstrained : ArrayBatch
+        Where the gradient was taken, if not at the draws themselves.
     has_exact_gradient : bool
         As on the chunk.
     """
@@ -157,6 +159,7 @@ class Stats(NamedTuple):
     lp: Floats | None = None
     log_likelihood: Any = None
     gradient: Batch | None = None
+    unconstrained: ArrayBatch | None = None
     has_exact_gradient: bool = False
 
     @classmethod
@@ -174,7 +177,7 @@ class Stats(NamedTuple):
             _numbers(given, "diverging", draws),
             _numbers(given, "lp", draws),
             given.get("log_likelihood"),
-            _gradient(given.get("gradient"), draws) if wants_gradient else None,
+            *(_gradient(given, draws) if wants_gradient else (None, None)),
             chunk.has_exact_gradient,
         )
 
@@ -187,19 +190,29 @@ def _check_spelling(keys: tuple[object, ...]) -> None:
             raise ValueError(f"stats go by ArviZ's names, so call {key!r} {meant!r}")
 
 
-def _gradient(given: Any, draws: Batch) -> Batch | None:
-    if given is None:
-        return None
+def _gradient(given: Mapping[str, Any], draws: Batch) -> tuple[Batch | None, ArrayBatch | None]:
+    if given.get("gradient") is None:
+        return None, None
+    if (points := given.get("unconstrained_draw")) is None:
+        return _like(draws, given, "gradient"), None
+    width = np.shape(points)[-1] if np.ndim(points) > draws.layout.axes else 1
+    form = ArrayBatch(np.broadcast_to(0.0, (draws.steps, draws.walkers, width)), draws.layout)
+    return _like(form, given, "gradient"), cast(
+        ArrayBatch, _like(form, given, "unconstrained_draw")
+    )
+
+
+def _like(draws: Batch, given: Mapping[str, Any], key: str) -> Batch:
     size = draws.size if isinstance(draws, ArrayBatch) else None
     try:
-        batch = as_batch(given, draws.layout, size)
+        batch = as_batch(given[key], draws.layout, size)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"stats['gradient'] must have the draws' form: {error}") from None
+        raise type(error)(f"stats[{key!r}] must have the draws' form: {error}") from None
     if isinstance(batch, MappingBatch):
         batch.steps, batch.walkers = draws.steps, draws.walkers
     elif size is None or (batch.steps, batch.walkers) != (draws.steps, draws.walkers):
         form = "a mapping, as the draws are" if size is None else "as long as the draws"
-        raise ValueError(f"stats['gradient'] must be {form}")
+        raise ValueError(f"stats[{key!r}] must be {form}")
     return batch
 
 

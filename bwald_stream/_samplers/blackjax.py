@@ -11,7 +11,7 @@ from bwald_stream._driving.run import Run
 from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import require, whole_number
 
-from .jax import ChunkedRun
+from .jax import ChunkedRun, gradient_stats
 
 # The states whose ``logdensity`` is the posterior's in BlackJAX 1.7, and whether they hold its
 # exact gradient. Laplace's rests on an inner optimiser. `mgrad_gaussian` and `elliptical_slice` are
@@ -78,9 +78,8 @@ def run_blackjax(
         raise TypeError("state has no position; make it with algorithm.init(position)")
     _check_chains(jax, state, chains)
     step = getattr(algorithm, "step", algorithm)
-    # A transformed draw may be on another scale than the gradient.
-    has_gradients = transform is None and hasattr(state, "logdensity_grad")
-    has_gradients &= stream._wants_gradients
+    has_gradients = stream._wants_gradients and hasattr(state, "position")
+    has_gradients &= hasattr(state, "logdensity_grad")
     kind = type(state).__name__ if _is_blackjaxs(type(state)) else ""
     is_exact = _STATES.get(kind, False) and _is_blackjaxs(step)
 
@@ -89,7 +88,7 @@ def run_blackjax(
         draw = state.position if transform is None else transform(state, info)
         stats = _stats(state.logdensity if kind in _STATES else None, info)
         if has_gradients:
-            stats["gradient"] = state.logdensity_grad
+            stats |= gradient_stats(state.position, state.logdensity_grad, leading=0)
         return state, (draw, stats)
 
     def advance(key: Any, state: Any, length: int) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -91,6 +92,17 @@ class ChunkedRun:
 
     def _join(self, parts: list[Any]) -> Any:
         return self._jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+
+
+def gradient_stats(position: Any, gradient: Any, leading: int) -> dict[str, Any]:
+    """Lay two pytrees out as arrays, with all that follows so many ``leading`` axes in the last."""
+    jax = importlib.import_module("jax")
+
+    def raveled(tree: Any) -> Any:
+        leaves = [leaf.reshape(*leaf.shape[:leading], -1) for leaf in jax.tree.leaves(tree)]
+        return jax.numpy.concatenate(leaves, axis=-1)
+
+    return {"unconstrained_draw": raveled(position), "gradient": raveled(gradient)}
 
 
 def as_chunks(jax: Any, draws: Any, stats: dict[str, Any], is_ensemble: bool) -> list[Chunk]:

@@ -19,11 +19,14 @@ from bwald_stream._stream.base import BaseStream, Outcome
 from bwald_stream._support.arguments import rely_on, require
 
 from .effects import ModelEffects
-from .jax import ChunkedRun, as_chunks
+from .jax import ChunkedRun, as_chunks, gradient_stats
 from .validation import Sites, refuse_used
 
 # NumPyro has no public way to hand an MCMC its draws.
 _RESULTS = ("_states", "_states_flat", "_last_state", "_set_collection_params")
+
+# A state's ``z`` by a detour, since a field of that very name is constrained on collection.
+_UNCONSTRAINED = "_asdict.__self__.z"
 
 _NO_SITES = Sites("NumPyro", (), [], {}, ())
 
@@ -98,9 +101,8 @@ def run_numpyro(
         mcmc._set_collection_params()
         return samples
 
-    has_gradients = stream._wants_gradients and hasattr(start, "z_grad") and not mcmc.postprocess_fn
-    gradients = model.gradients() if has_gradients else None
-    advance = _advancer(jax, mcmc, model_args, run_options, gradients)
+    has_gradients = stream._wants_gradients and hasattr(start, "z_grad")
+    advance = _advancer(jax, mcmc, model_args, run_options, has_gradients=has_gradients)
     # Not their subclasses, which may change the state.
     exact = numpyro.infer.HMC, numpyro.infer.NUTS, numpyro.infer.BarkerMH
     chunked = ChunkedRun(
@@ -131,7 +133,8 @@ def _advancer(
     mcmc: Any,
     model_args: tuple[Any, ...],
     options: dict[str, Any],
-    gradients: Callable[[Any], Any] | None,
+    *,
+    has_gradients: bool,
 ) -> Callable[..., Any]:
     """Wrap ``mcmc.run``, which compiles on every call unless the whole of it is compiled once."""
     asked = (*mcmc.sampler.default_fields, *options.get("extra_fields", ()))
@@ -142,14 +145,16 @@ def _advancer(
         if twin.chain_method == "sequential":  # or each chain would be compiled apart
             twin.chain_method = lambda chain: functools.partial(jax.lax.map, chain)
         twin.post_warmup_state = state
-        paths = _stat_fields(state) | ({"gradient": "z_grad"} if gradients else {})
-        twin.run(key, *model_args, **options | {"extra_fields": (*asked, *paths.values())})
+        paths = _stat_fields(state)
+        wanted = *asked, *paths.values(), *(_UNCONSTRAINED, "z_grad") * has_gradients
+        twin.run(key, *model_args, **options | {"extra_fields": wanted})
         fields = twin.get_extra_fields(group_by_chain=True)
         stats = {name: fields[path] for name, path in paths.items()}
         if "potential_energy" in stats:
             stats["lp"] = -stats.pop("potential_energy")
-        if gradients:
-            stats["gradient"] = gradients(stats["gradient"])
+        if has_gradients:
+            slopes = jax.tree.map(operator.neg, fields["z_grad"])
+            stats |= gradient_stats(fields[_UNCONSTRAINED], slopes, leading=2)
         kept = {path: field for path, field in fields.items() if path in asked}
         return twin.last_state, twin.get_samples(group_by_chain=True), stats, kept
 
@@ -203,22 +208,6 @@ class _Model:
             terms = self._model_terms(draw)
             self._terms = ModelTerms(terms | self._densities(terms, draw))
         return {"log_likelihood": self._terms} if self._terms else {}
-
-    def gradients(self) -> Callable[[Any], Any]:
-        """Return a function from the potential's gradient to the log density's.
-
-        It keeps the sites that need no transform, since only there is the draw on the same scale.
-        """
-        negate = functools.partial(self._jax.tree.map, operator.neg)
-        if self._call is None:
-            return negate
-        real, names = self._numpyro.distributions.constraints.real, set()
-        for name, site in self._sites.items():
-            if _is_sampled(site, is_observed=False):
-                support = site["fn"].support
-                if getattr(support, "base_constraint", support) == real:
-                    names.add(name)
-        return lambda slopes: negate({name: slopes[name] for name in slopes if name in names})
 
     def _model_terms(self, draw: dict[str, Any]) -> ModelTerms:
         is_needed = any(choice is True or set(choice) - set(draw) for choice in self._choices)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import math
 import operator
@@ -39,6 +40,8 @@ _SHORTEST_PAUSE = 0.2  # seconds
 # How many of nutpie's statistics have a number for each parameter. All get room, if unused.
 _WIDE_STATISTICS = 10
 _USUAL_TUNING = 400
+# Models whose gradient is derived for them. One of Python functions has the user's own.
+_DIFFERENTIATED = "CompiledPyMCModel", "CompiledStanModel"
 
 
 def run_nutpie(
@@ -102,7 +105,9 @@ def run_nutpie(
     tuning = sample_options.get("tune") or _USUAL_TUNING
     refuse_oversized("nutpie", run.cap, widths, extra_draws=tuning)
     ours = {"draws": run.cap, "chains": chains, "cores": chains, "save_warmup": True}
-    follower = _Follower(run, chains)
+    if stream._wants_gradients:
+        ours |= {"store_gradient": True, "store_unconstrained": True}
+    follower = _Follower(run, chains, has_exact_gradient=type(model).__name__ in _DIFFERENTIATED)
 
     def tested_draws() -> Any:
         return _cut(follower.data, run.length, sample_options.get("save_warmup", True))
@@ -129,9 +134,10 @@ def _refuse_sampled_effects(stream: BaseStream[object], model: Any) -> None:
 class _Follower:
     """Feeds the stream from snapshots of a run. ``data`` is the latest."""
 
-    def __init__(self, run: Run[Any], chains: int) -> None:
+    def __init__(self, run: Run[Any], chains: int, *, has_exact_gradient: bool) -> None:
         self._run = run
         self._chains = chains
+        self._has_exact_gradient = has_exact_gradient
         self._labels: Labels | None = None
 
     def follow(self, sampler: Any) -> None:
@@ -162,6 +168,8 @@ class _Follower:
             return False
         labels, posterior, recorded = self._labels, data["posterior"], data["sample_stats"]
         stats = {"lp": recorded["logp"].values, "diverging": recorded["diverging"].values}
+        if self._run.stream._wants_gradients:
+            stats |= {name: recorded[name].values for name in ("gradient", "unconstrained_draw")}
         # Short chains are padded, with NaN or with zero; a real draw has a log density.
         lengths = np.isfinite(stats["lp"]).sum(axis=1)
         if len(lengths) < self._chains:
@@ -170,11 +178,12 @@ class _Follower:
 
         def read(draws: slice) -> Iterator[Chunk]:
             for chain in range(self._chains):
-                yield labels.chunk(
+                chunk = labels.chunk(
                     {name: array[chain, draws] for name, array in arrays.items()},
                     chain=chain,
                     stats={name: array[chain, draws] for name, array in stats.items()},
                 )
+                yield dataclasses.replace(chunk, has_exact_gradient=self._has_exact_gradient)
 
         return self._run.catch_up(read, int(lengths.min()), is_final=is_final)
 

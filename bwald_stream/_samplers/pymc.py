@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import errno
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -171,6 +172,7 @@ class _TraceFollower:
         self._queue: list[Any] = []
         self._tune = 0
         self._shared_stats: dict[str, Any] = {}
+        self._gradients: _Gradients | None = None
         rely_on("pymc", "the function _mp_sample", hasattr(self._pm.sampling.mcmc, "_mp_sample"))
 
     @property
@@ -183,7 +185,10 @@ class _TraceFollower:
         self._queue.sort(key=lambda process: process.chain == draw.chain)  # to the back
         if draw.tuning:
             self._tune = max(self._tune, len(trace))
-        elif len(self._traces) == self._chains:
+            return
+        if self._gradients:
+            self._gradients.add(draw.chain, draw.point)
+        if len(self._traces) == self._chains:
             shortest = min(map(len, self._traces.values()))
             is_final = shortest == trace.draws
             if self._pace.catch_up(self._read, shortest - self._tune, is_final=is_final):
@@ -230,22 +235,24 @@ class _TraceFollower:
         as_chunk = functools.partial(self._labels.chunk, stats=stats)
         stream._rehearse(as_chunk(draw))
         refuse_centred_intercept(stream, draw, as_chunk, lambda model: model is trace.model)
+        if stream._wants_gradients:
+            # A black-box likelihood has none, and a discrete model nothing to take it along.
+            with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+                self._gradients = _Gradients(trace.model)
 
     def _convert(self, traces: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # ArviZ has doubts about so few draws
             return self._pm.to_inference_data(traces, model=self._model, **self._labelling)
 
-    def _read(self, draws: slice) -> list[Chunk]:
+    def _read(self, draws: slice) -> Iterator[Chunk]:
         rows = slice(self._tune + draws.start, self._tune + draws.stop)
-        return [
-            self._labels.chunk(
-                self._variables(trace, rows),
-                chain=chain,
-                stats=_stats(trace, rows) | self._shared_stats,
-            )
-            for chain, trace in sorted(self._traces.items())
-        ]
+        for chain, trace in sorted(self._traces.items()):
+            stats = _stats(trace, rows) | self._shared_stats
+            if self._gradients:
+                stats |= self._gradients.take(chain, draws.stop - draws.start)
+            chunk = self._labels.chunk(self._variables(trace, rows), chain=chain, stats=stats)
+            yield dataclasses.replace(chunk, has_exact_gradient=True)
 
     def _variables(self, trace: Any, rows: slice) -> dict[str, Any]:
         return {name: trace.get_values(name)[rows] for name in self._labels.axes}
@@ -256,6 +263,39 @@ class _TraceFollower:
             for trace in self._traces.values():
                 trace.draw_idx = self._tune + self._pace.length
         close()
+
+
+class _Gradients:
+    """The log posterior's gradient on the sampler's scale, which PyMC's steps do not keep."""
+
+    def __init__(self, model: Any) -> None:
+        circular = type(require("pymc", "pymc").distributions.transforms.circular)
+        # An angle's density does not fall to zero.
+        smooth = [
+            variable
+            for variable in model.free_RVs
+            if model.rvs_to_values[variable].dtype.startswith("float")
+            and not isinstance(model.rvs_to_transforms[variable], circular)
+        ]
+        if not smooth:
+            raise ValueError("the model has no continuous variable")
+        self._names = [model.rvs_to_values[variable].name for variable in smooth]
+        self._inputs = [value.name for value in model.value_vars]
+        self._gradient = model.compile_fn(
+            model.dlogp(smooth), inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
+        )
+        self._waiting: dict[int, list[Any]] = {}
+
+    def add(self, chain: int, point: Mapping[str, Any]) -> None:
+        position = np.concatenate([np.ravel(point[name]) for name in self._names])
+        gradient = self._gradient(*(point[name] for name in self._inputs))
+        self._waiting.setdefault(chain, []).append(np.array([position, gradient]))
+
+    def take(self, chain: int, count: int) -> dict[str, Any]:
+        """Return a chain's next ``count`` draws, as ``stats``."""
+        both = np.array(self._waiting[chain][:count])
+        del self._waiting[chain][:count]
+        return {"unconstrained_draw": both[:, 0], "gradient": both[:, 1]}
 
 
 def _stats(trace: Any, rows: slice) -> dict[str, Any]:

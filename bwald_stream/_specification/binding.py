@@ -26,7 +26,7 @@ from .options import Options, Watch
 _MOST_WATCHED = 1_024  # unless `Converged` waits for them
 # A summary of many quantities saves memory, and one of few spends it on a larger sample.
 _WIDE_SUMMARY, _BLOCKS_IF_WIDE, _MORE_IF_NARROW = 64, 128, 4
-_MOST_CONTROLLED = 128
+MOST_CONTROLLED = 64  # parameters, beyond which fresh points of a log density gain nothing
 _MOST_FINDINGS = 256
 
 
@@ -92,7 +92,7 @@ class Binding(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether T needs no more of a draw than its contrasts."""
-        return self.likelihood is None and not self.controls.size
+        return self.likelihood is None and not self.controls.is_on
 
     @property
     def needs_only_blocks(self) -> bool:
@@ -140,6 +140,7 @@ class Binding(NamedTuple):
             denominators=len(self.contrasts.denominators),
             clusters=self.clusters,
             controlled=self.controls.size,
+            has_controls=self.controls.is_on,
             has_effects=bool(self.likelihood and self.likelihood.effects),
             blocks=blocks,
             sampled=sample_capacity(walkers or 1) * (_MORE_IF_NARROW if is_narrow else 1),
@@ -260,35 +261,30 @@ class SharedFindings:
 
 
 class Controlled(NamedTuple):
-    """Readers of every parameter and of its gradient, and linear contrasts' weights on them.
+    """Readers of every parameter and of its gradient, which are empty if there are too many.
 
-    Where control variates are off, or cannot serve for the reason ``obstacle``, all are empty.
+    So they are if control variates are off, or cannot serve for the reason ``obstacle``.
     """
 
     parameters: Picker
     gradients: Picker
-    weights: Floats
+    is_on: bool
     obstacle: str
 
     @classmethod
     def of(cls, contrasts: Contrasts, options: Options) -> Controlled:
-        namespace, obstacle = contrasts.namespace, _obstacle(contrasts, options)
-        is_served = options.control_variates and not obstacle
-        read = list(map(namespace.at, range(namespace.size * is_served)))
-        rows = contrasts.weights if is_served else ()
-        weights = np.array([[row.get(p, 0.0) for p in read] for row in rows])
-        return cls(Picker(namespace, read), Picker(namespace, read), weights, obstacle)
+        namespace, obstacle = contrasts.namespace, _obstacle(options)
+        is_on = options.control_variates and not obstacle
+        is_read = is_on and namespace.size <= MOST_CONTROLLED
+        read = list(map(namespace.at, range(namespace.size * is_read)))
+        return cls(Picker(namespace, read), Picker(namespace, read), is_on, obstacle)
 
     @property
     def size(self) -> int:
         return len(self.parameters.parameters)
 
 
-def _obstacle(contrasts: Contrasts, options: Options) -> str:
+def _obstacle(options: Options) -> str:
     if options.robust:
         return "they cannot serve a robust test"
-    if options.nse != "adaptive":
-        return "they need nse='adaptive'"
-    if contrasts.namespace.size > _MOST_CONTROLLED:
-        return f"a draw has over {_MOST_CONTROLLED} parameters"
-    return ""
+    return "" if options.nse == "adaptive" else "they need nse='adaptive'"

@@ -10,7 +10,7 @@ from bwald_stream._accumulators.newey_west import NeweyWest
 from bwald_stream._specification.binding import Binding
 from bwald_stream._support.jit import Floats
 
-from .control_series import NoGainError
+from .control_draws import NoGainError
 from .control_variates import Reference, correct
 from .nse import Error, Rows, adaptive_error, ess
 from .sandwich import Sandwich, robust_error, sandwich
@@ -106,14 +106,14 @@ def corrected(analysis: Analysis, variances: Rows, reference: Reference | None) 
     """Correct d and H by control variates, or say why not. The ESS stays the chain's own."""
     window, binding = analysis.window, analysis.binding
     try:
-        moments, left, source = correct(
+        moments, left, source, proviso = correct(
             window, analysis.moments, variances, analysis.ess, binding, reference
         )
     except NoGainError as reason:
         return analysis._replace(control_variates=f"not used: {reason}")
     error = adaptive_error(moments.wald, left, analysis.n_draws)
     gain = float(f"{(analysis.error.nse / error.nse) ** 2:.2g}")
-    outcome = f"{source} cut the variance of T {gain:,g}-fold"
+    outcome = f"{source} cut the variance of T {gain:,g}-fold{proviso}"
     return with_moments(analysis, moments)._replace(error=error, control_variates=outcome)
 
 

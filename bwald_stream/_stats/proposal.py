@@ -12,7 +12,7 @@ from scipy import special
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats
 
-from .control_series import NoGainError
+from .control_draws import NoGainError
 
 _SINGULAR = 1e-12
 _MOST_FOR_TERM = 8  # draws; more would cost time, and add little
@@ -97,6 +97,11 @@ class Proposal(NamedTuple):
         return max(thresholds.PROPOSAL_DEGREES, len(self.root) / 2)
 
 
+def draws_to_fit(size: int) -> int:
+    """Count the draws that it takes to fit a quadratic in so many parameters."""
+    return thresholds.DRAWS_FOR_SLOPE * math.comb(size + 2, 2)
+
+
 def _sharpened(
     centre: Floats, root: Any, parameters: Floats, lp: Floats, ess: float
 ) -> tuple[Floats, Floats]:
@@ -108,8 +113,9 @@ def _sharpened(
     size = len(centre)
     rows, columns = np.triu_indices(size)
     places = np.unique(lp, return_index=True)[1]
-    if len(places) < thresholds.DRAWS_FOR_SLOPE * (count := 1 + size + len(rows)):
+    if len(places) < draws_to_fit(size):
         return centre, root
+    count = 1 + size + len(rows)
     places = places[:: max(1, len(places) // (_MOST_FOR_TERM * count))]
     y = np.linalg.solve(root, parameters[:, places] - centre[:, np.newaxis])
     terms, half = np.vstack([np.ones(len(places)), y, y[rows] * y[columns]]), np.zeros((size, size))

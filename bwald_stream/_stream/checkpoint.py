@@ -243,13 +243,21 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
             "parameters": (values[parameters], sample_capacity(walkers)),
         }
         values = arrays.get(f"{number}/controls/values", values[:0])  # none for a nonlinear test
-        samples["controls"] = values[df:], control_capacity(walkers, len(values) or 1)
-        moved[f"{number}/controls/is_exact"] = np.array(0.0)  # nobody vouched for a gradient
+        size, capacity = (len(values) - df) // 2, control_capacity(walkers, len(values) or 1)
+        samples["controls"] = values[df : df + size + 1], capacity
+        if size > 0 and np.isfinite(values[-size:]).any():
+            samples["gradients"] = np.delete(values[df:], size, axis=0), capacity
+            samples["gradient_contrasts"] = values[:df], capacity
+        for name in "gradients", "gradient_contrasts":
+            moved[f"{number}/{name}/is_exact"] = np.array(0.0)  # nobody vouched for them
         for name, (values, capacity) in samples.items():
             moved[f"{number}/{name}/values"] = values
             moved[f"{number}/{name}/stride"] = np.array(stride_after(saved["steps"], capacity))
-    added = {"format": 3, "column_roles": {}, "input_advice": [], "is_ranked": False}
-    added["reference"] = None  # it was a normal, and gives way to fresh points as the run goes on
+    added: Header = {"format": 3, "column_roles": {}, "input_advice": [], "is_ranked": False}
+    if header["reference"] is not None:  # at the next call of the log density, a refit is due
+        _, since, normal = header["reference"]
+        normal = normal if isinstance(normal, str) else [since, *normal]
+        added["reference"] = [0, 0, None, False, "", normal]
     return header | added | {"chosen": None, "random_effects": None, "cluster_labels": []}, moved
 
 

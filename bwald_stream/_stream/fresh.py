@@ -15,13 +15,13 @@ from bwald_stream._diagnostics.problems import Diagnosis
 from bwald_stream._draws.batch import ArrayBatch, Batch, MappingBatch
 from bwald_stream._draws.chunk import Layout
 from bwald_stream._draws.floats import BadValueError
-from bwald_stream._specification.binding import Binding
+from bwald_stream._specification.binding import MOST_CONTROLLED, Binding
 from bwald_stream._stats.analysis import Analysis
 from bwald_stream._stats.bridge import BLOCKS, Bridge
-from bwald_stream._stats.control_series import ControlDraws, NoGainError
-from bwald_stream._stats.control_variates import DRAWS_FOR_EFFECTIVE, Reference
+from bwald_stream._stats.control_draws import ControlDraws, NoGainError
+from bwald_stream._stats.control_variates import Reference
 from bwald_stream._stats.nse import tested_direction
-from bwald_stream._stats.proposal import Proposal
+from bwald_stream._stats.proposal import Proposal, draws_to_fit
 from bwald_stream._support import thresholds
 from bwald_stream._support.jit import Floats, Integers
 
@@ -31,7 +31,6 @@ from .state import State
 LogDensity = Callable[[Floats], Floats]  # of rows of points
 Lock = Callable[[], contextlib.AbstractContextManager[object]]
 
-MOST_PARAMETERS = 64
 _MOST_AT_ONCE = 4_096
 _COMPARED_DRAWS = 32
 _LEAST_LOG_WEIGHT = -25.0  # below it a point adds nothing, and the hypothesis need not be defined
@@ -112,35 +111,34 @@ class _Cohort:
         old = references[0] if len({each and each.draws for each in references}) == 1 else None
         if old and self._is_due(old):
             old = None
-        if old and old.offset is None:
+        if old and old.offset is None:  # each draw would cost a call
             return
         parameters, lp = self._draws()
         offset = old.offset if old else self._offset(parameters, lp)
         if offset is None:
-            parameters = parameters[:, _evenly(len(lp), thresholds.FEWEST_FRESH)]
-        lp = self._evaluate(parameters, are_draws=True) if offset is None else lp + offset
-        if not np.isfinite(lp).all():
-            raise NoGainError("the log density is not finite at every draw")
+            spent = max((each.points for s, _ in self._tests if (each := _bridge(s))), default=0)
+            count = max(thresholds.FEWEST_FRESH, spent, draws_to_fit(len(parameters)))
+            parameters = parameters[:, _evenly(len(lp), BLOCKS * math.ceil(count / BLOCKS))]
+        lp = _finite(self._evaluate(parameters, are_draws=True) if offset is None else lp + offset)
         tests = [(state, a, _contrasts(a.binding, parameters)) for state, a in self._tests]
         if old is None:
             importance = np.mean([_importance(analysis, own) for _, analysis, own in tests], axis=0)
-            proposal = Proposal.fitted(parameters, lp, importance, min(a.ess for _, a, _ in tests))
+            ess = min(len(lp), *(analysis.ess for _, analysis, _ in tests))
+            proposal = Proposal.fitted(parameters, lp, importance, ess)
             for state, _, own in tests:
-                state.reference = self._reference(
-                    offset, Bridge.begun(proposal, parameters, lp, own)
-                )
+                begun = Bridge.begun(proposal, parameters, lp, own)
+                state.reference = self._reference(offset, begun)
         for state, analysis, own in tests:
             if bridge := _bridge(state):
-                draws = bridge.proposal.at(parameters, lp)
-                self._keep(state, analysis, bridge.with_draws(draws, own, analysis.ess))
+                draws, ess = bridge.proposal.at(parameters, lp), min(len(lp), analysis.ess)
+                self._keep(state, analysis, bridge.with_draws(draws, own, ess))
 
     def _is_due(self, old: Reference) -> bool:
         if self._length < thresholds.REFIT_GROWTH * old.draws:
             return False
+        # New points might not find the same mass again. But only a new fit sums more draws.
         has_conflict = any(s.reference and s.reference.conflict for s, _ in self._tests)
-        if old.offset is None:  # it can gain nothing, so passing one test is enough
-            return has_conflict or isinstance(old.bridge, str)
-        return not has_conflict  # new points might not find the same mass again
+        return old.offset is None or not has_conflict
 
     def _wanted(self, state: State) -> float:
         """Count the points to add before asking again."""
@@ -148,7 +146,7 @@ class _Cohort:
             return 0
         if bridge.points < thresholds.FEWEST_FRESH:
             return thresholds.FEWEST_FRESH - bridge.points
-        if known.offset is None or not (run := self._diagnosis(state)):
+        if not (run := self._diagnosis(state)):
             return 0
         fewest, most = (share * self._length for share in thresholds.FRESH_FOR_DRAW)
         if self._evaluations < fewest:
@@ -158,7 +156,9 @@ class _Cohort:
         if state.rule is None:
             enough = min(thresholds.FRESH_WITHOUT_RULE * run.analysis.ess, self._length)
             return enough - bridge.points
-        if (growth := state.rule._growth(run)) < 1 or not _pays(bridge, run.analysis):
+        if (growth := state.rule._growth(run)) < 1 or not _pays(
+            bridge, run.analysis, known.most_gain
+        ):
             return 0
         at_cap = self._length + _steps_left.get()() * run.analysis.window.lanes
         room = (min(at_cap, most) - self._evaluations) // BLOCKS * BLOCKS
@@ -201,11 +201,11 @@ class _Cohort:
         """Return the parameters and the log densities of settled draws, in whole `BLOCKS`."""
         sound = [analysis for state, analysis in self._tests if state.wants_points]
         window = max((analysis.window for analysis in sound), key=lambda window: window.cut)
-        if max(max(each.binding.controls.size, each.df) for each in sound) > MOST_PARAMETERS:
-            raise NoGainError(f"the model has over {MOST_PARAMETERS} parameters")
-        enough = DRAWS_FOR_EFFECTIVE * max(analysis.ess for analysis in sound)
-        draws = ControlDraws.of(window, window.cut, window.steps, enough)
-        parameters, lp = (each[..., len(draws.lp) % BLOCKS :] for each in draws[:2])
+        if max(each.df for each in sound) > MOST_CONTROLLED:
+            raise NoGainError(f"the hypothesis has over {MOST_CONTROLLED} restrictions")
+        values = ControlDraws.of(window, [ControlSample], max(each.ess for each in sound)).values
+        values = values[:, values.shape[1] % BLOCKS :]
+        parameters, lp = values[:-1], values[-1]
         if not (np.isfinite(parameters).all() and (parameters % 1).any(axis=1).all()):
             raise NoGainError("some values in the draws are missing, or are whole numbers")
         return parameters, lp
@@ -217,9 +217,13 @@ class _Cohort:
         if not np.isfinite(lp).all():
             return None
         places = _evenly(len(lp), _COMPARED_DRAWS)
-        gaps = self._evaluate(parameters[:, places], are_draws=True) - lp[places]
-        is_same = np.isfinite(gaps).all() and gaps.std() < thresholds.SAME_DENSITY
-        return float(gaps.mean()) if is_same else None
+        gaps = _finite(self._evaluate(parameters[:, places], are_draws=True)) - lp[places]
+        if gaps.std() >= thresholds.SAME_DENSITY:
+            raise NoGainError(
+                "log_density differs from the sampler's own lp by more than a constant; if that is "
+                "the density of other variables, or on another scale, feed the draws without it"
+            )
+        return float(gaps.mean())
 
     def _evaluate(self, parameters: Floats, *, are_draws: bool = False) -> Floats:
         """Where the model fails at a fresh point, its density counts as zero."""
@@ -242,12 +246,18 @@ class _Cohort:
             return state.diagnose(Depth.MOMENTS)
 
 
+def _finite(lp: Floats) -> Floats:
+    if not np.isfinite(lp).all():
+        raise NoGainError("the log density is not finite at every draw")
+    return lp
+
+
 def _bridge(state: State) -> Bridge | None:
     found = state.reference and state.reference.bridge
     return found if isinstance(found, Bridge) else None
 
 
-def _pays(bridge: Bridge, analysis: Analysis) -> bool:
+def _pays(bridge: Bridge, analysis: Analysis, most_gain: float) -> bool:
     """Tell whether a fresh point takes more from the variance than a draw does.
 
     A sample of size n that gives a variance v loses v / n to one more. Split at best, a total of
@@ -256,7 +266,7 @@ def _pays(bridge: Bridge, analysis: Analysis) -> bool:
     _, of_fresh, of_chain = bridge.estimate(analysis.moments, analysis.binding)
     plain = 1 / analysis.ess + analysis.binding.critical_wald / 2 / analysis.variance_ess
     fresh = thresholds.CONTROL_MARGIN * float(of_fresh.critical)
-    chain = thresholds.CONTROL_MARGIN * float(of_chain.critical) + plain / thresholds.MOST_GAIN
+    chain = thresholds.CONTROL_MARGIN * float(of_chain.critical) + plain / most_gain
     ratio = bridge.points / analysis.n_draws
     best = (math.sqrt(fresh * ratio) + math.sqrt(chain)) ** 2
     return fresh > chain * ratio and thresholds.LEAST_GAIN * best < plain

@@ -15,7 +15,7 @@ import numpy as np
 
 from bwald_stream._accumulators.base import Accumulator, Piece
 from bwald_stream._accumulators.chain import Chain
-from bwald_stream._accumulators.thinned import ControlSample, ParameterSample
+from bwald_stream._accumulators.thinned import ControlSample, GradientSample, ParameterSample
 from bwald_stream._draws.batch import ArrayBatch, Batch, MappingBatch, as_batch
 from bwald_stream._draws.chunk import ChainName, Chunk, Spelling, chain_name, padding_note
 from bwald_stream._draws.floats import BadValueError
@@ -31,6 +31,7 @@ from .state import State
 # Contrasts are computed this many numbers at a time, so no input is ever copied whole.
 _NUMBERS_IN_PIECE = 1 << 17
 _NO_TERMS = np.empty((0, 0))
+_SHARED = ParameterSample, ControlSample, GradientSample  # by the tests of a group
 
 
 def feed(states: Sequence[State], chunks: Sequence[Chunk]) -> None:
@@ -148,7 +149,7 @@ class _Intake:
         except BadValueError as bad:
             raise self._locate(bad, 0) from None
         if not is_alone:
-            self._samples = {kind: self._notes(kind) for kind in (ParameterSample, ControlSample)}
+            self._samples = {kind: self._notes(kind) for kind in _SHARED}
         self._first = self._piece(0)
         self.may_fail = self._first[1] < self._draws.steps
 
@@ -187,7 +188,7 @@ class _Intake:
         if not draws.steps:
             return False
         _check_same_kind(self._state.chains.get(self._name), self._name, draws)
-        self._stats = Stats.of(self._chunk, draws, wants_gradient=binding.controls.size > 0)
+        self._stats = Stats.of(self._chunk, draws, wants_gradient=binding.controls.is_on)
         if binding.likelihood is not None and not binding.observations:
             supplied = self._stats.log_likelihood
             terms = binding.likelihood.terms(draws, range(1), supplied, binding.terms)

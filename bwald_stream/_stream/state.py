@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from bwald_stream._accumulators.base import Piece
-from bwald_stream._accumulators.chain import Chain, Summary
-from bwald_stream._accumulators.thinned import ControlSample
+from bwald_stream._accumulators.chain import CONTROL_KINDS, Chain, Summary
 from bwald_stream._accumulators.welford import BlockTable
 from bwald_stream._diagnostics.problems import Diagnosis, Problem
 from bwald_stream._diagnostics.review import glances
@@ -197,7 +196,7 @@ class State:
         if not other.chains or (theirs := other.binding) is None:
             return
         binding = self.binding or self.bind(theirs.contrasts)
-        if binding.controls.size > theirs.controls.size:
+        if binding.controls.is_on > theirs.controls.is_on:
             raise ValueError(
                 "cannot merge: a robust test keeps no draws for the control variates of this one; "
                 "merge into a stream that is robust too, or has control_variates=False on both"
@@ -219,8 +218,8 @@ class State:
             chain.parameters.rearrange(rows)
             if binding.is_ranked or theirs.is_ranked:
                 chain.rank(binding.design(chain.walkers), has_same_parameters=is_alike)
-            if not binding.controls.size:
-                chain.accumulators.pop(ControlSample, None)
+            for kind in () if binding.controls.is_on else CONTROL_KINDS:
+                chain.accumulators.pop(kind, None)
             self.add_chain(own, chain)
             if name in other.offsets:
                 self.offsets = {**self.offsets, own: other.offsets[name]}

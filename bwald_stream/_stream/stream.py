@@ -77,13 +77,13 @@ class WaldStream(Stream[WaldResult]):
         the sorted labels, as a function of a draw or the names of variables in it. With a PyMC
         or NumPyro model, name the effects themselves. See docs/robust.md.
     control_variates : bool, default False
-        Whether to use the log density, or the gradient in `run_numpyro` or `run_blackjax`, to
+        Whether to use the log density, or the gradient of PyMC, nutpie, NumPyro or BlackJAX, to
         reach a given NSE in fewer evaluations. The result says what they gained.
         See docs/fewer-draws.md.
     log_density : callable, optional
         The log posterior of a draw, up to a constant, for ``control_variates``. `run_emcee` and
-        `zeus_callback` need none. It is tested against the draws, and believed if it also
-        matches their ``stats["lp"]``.
+        `zeus_callback` need none. It is tested against the draws, and their ``stats["lp"]``, but
+        a fault too small for them to show goes into T.
 
     Examples
     --------

@@ -280,6 +280,9 @@ UNPAIRED, FEWEST_UNPAIRED = 25.0, 3
 CONTROL_MARGIN = 1.5
 # The least gain in variance that is worth a correction, and the most that is believed.
 LEAST_GAIN, MOST_GAIN = 2.0, 400.0
+# The most that is believed of a user's `log_density`, and the plain errors by which it may move T.
+# Only the draws can show a fault in it, so both keep the chain going for longer.
+MOST_GAIN_ON_TRUST, AGREEMENT = 50.0, 2.0
 # Plain errors by which a correction may move a moment. More shows a wrong density or gradient.
 IMPLAUSIBLE = 6.0
 # The proposal's degrees of freedom, or half its parameters if that is more.
@@ -312,9 +315,6 @@ MISSED_MASS = 10.0
 SAME_DENSITY = 0.002
 # Growth of the run before the proposal is fitted again, and the fresh points begin anew.
 REFIT_GROWTH = 3
-# The share of the run that shapes the gradient's controls. They serve the rest, so that fitting
-# leaves no bias.
-TRAINING_SHARE = 1 / 5
 # Training draws for each slope on the gradient, and for each term of that normal.
 DRAWS_FOR_SLOPE = 3
 # Effective draws that judge a tail, and those missing past its end that prove a wall.

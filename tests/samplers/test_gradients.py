@@ -7,6 +7,7 @@ from scipy import special
 import bwald_stream as bw
 
 jax = pytest.importorskip("jax")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork\\(\\)")  # JAX is loaded, but idle
 
 MEAN, SD = special.digamma(50), special.polygamma(1, 50) ** 0.5
 
@@ -28,22 +29,88 @@ def test_blackjax_supplies_its_gradient():
     assert_gained(bw.run_blackjax(nuts, jax.random.key(0), state, stream, max_draws=3_000)[0], 4)
 
 
-def test_numpyro_supplies_the_gradient_of_sites_that_need_no_transform():
+def test_blackjax_gains_for_a_transformed_draw():
+    nuts = pytest.importorskip("blackjax").nuts(
+        lambda z: 50 * z - jax.numpy.exp(z), 0.1, np.ones(1)
+    )
+    stream = bw.WaldStream(f"rate = {50 - 2 * 50**0.5}", control_variates=True)
+    options = {"max_draws": 3_000, "transform": lambda s, _: {"rate": jax.numpy.exp(s.position)}}
+    state = nuts.init(np.float32(MEAN))
+    assert_gained(bw.run_blackjax(nuts, jax.random.key(0), state, stream, **options)[0], 4)
+
+
+# With b normal about (2, 0), and s a gamma of shape 50, the W of each hypothesis.
+WALDS = {"b = 0": 4, "s = 30": 8, "b[0] * s = 0": 100**2 / (5 * 2_550 - 100**2), "c = 2": 2}
+
+
+def assert_all_gain(run):
+    results, data = run(bw.WaldGroup({h: bw.WaldStream(h, control_variates=True) for h in WALDS}))
+    for hypothesis, wald in WALDS.items():
+        assert_gained(results[hypothesis], wald)
+    return data
+
+
+@pytest.mark.parametrize("method", ["sequential", "vectorized"])
+def test_numpyro_serves_constrained_derived_and_nonlinear_quantities(method):
     numpyro = pytest.importorskip("numpyro")
     distributions = numpyro.distributions
 
     def model():
-        numpyro.sample("b", distributions.Normal(np.array([2.0, 0.0]), 1))
-        numpyro.sample("s", distributions.LogNormal(0, 0.1))
+        b = numpyro.sample("b", distributions.Normal(np.array([2.0, 0.0]), 1))
+        numpyro.sample("s", distributions.Gamma(50, 1))
+        numpyro.deterministic("c", b[1] - b[0] + 2)
+        numpyro.deterministic("wide", b[0] * np.arange(500))
 
-    mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), num_warmup=200, num_samples=1, progress_bar=False
-    )
-    group = bw.WaldGroup({h: bw.WaldStream(h, control_variates=True) for h in ("b = 0", "s = 1")})
-    results, _ = bw.run_numpyro(mcmc, jax.random.key(0), group, max_draws=3_000)
-    assert_gained(results["b = 0"], 4)
-    assert "constrained" in results["s = 1"].control_variates
+    options = {"num_chains": 2, "chain_method": method, "progress_bar": False}
+    mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=200, num_samples=1, **options)
+    assert_all_gain(lambda group: bw.run_numpyro(mcmc, jax.random.key(0), group, max_draws=1_500))
     assert set(mcmc.get_extra_fields()) == {"diverging"}
+
+
+def pymc_model(pm):
+    with pm.Model() as model:
+        b = pm.Normal("b", [2.0, 0.0])
+        pm.Gamma("s", 50, 1)
+        pm.Deterministic("c", b[1] - b[0] + 2)
+    return model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_others", [False, True])
+def test_pymc_does_too_beside_an_angle_and_a_discrete_variable(has_others):
+    pm = pytest.importorskip("pymc")
+    with pymc_model(pm):
+        options = {"max_draws": 1_500, "tune": 300, "chains": 2, "random_seed": 0}
+        if has_others:
+            pm.Bernoulli("switch", 0.3)
+            options["step"] = pm.Metropolis([pm.VonMises("angle", 0, 0.5)], tune_interval=10**6)
+        assert_all_gain(lambda group: bw.run_pymc(group, var_names=["b", "s", "c"], **options))
+
+
+@pytest.mark.slow
+def test_a_pymc_model_without_a_gradient_gets_the_plain_estimate():
+    pm, tensor = pytest.importorskip("pymc"), pytest.importorskip("pytensor.tensor")
+
+    class BlackBox(pytest.importorskip("pytensor").graph.Op):
+        itypes = otypes = (tensor.dscalar,)
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.asarray(-((inputs[0] - 2) ** 2) / 2)
+
+    with pm.Model():
+        pm.Potential("fit", BlackBox()(pm.Flat("b")))
+        stream = bw.WaldStream("b = 0", control_variates=True)
+        options = {"tune": 200, "chains": 1, "random_seed": 0, "step": pm.Slice()}
+        result, _ = bw.run_pymc(stream, max_draws=2_000, **options)
+    assert "they need" in result.control_variates
+    assert abs(result.wald - 4) < 3.3 * result.nse
+
+
+@pytest.mark.slow
+def test_nutpie_does_too():
+    nutpie = pytest.importorskip("nutpie")
+    model = nutpie.compile_pymc_model(pymc_model(pytest.importorskip("pymc")))
+    assert_all_gain(lambda group: bw.run_nutpie(model, group, max_draws=1_500, chains=2, seed=0))
 
 
 def normal(x):

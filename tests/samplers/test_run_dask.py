@@ -75,6 +75,17 @@ def test_all_chains_stop_together_as_they_would_in_one_process(client):
     assert [start[1] for start in STARTS] == [0, 0, 0]
 
 
+def test_a_log_density_serves_the_pooled_chains(client):
+    """The posterior is normal, with a mean of 1 and a variance of 4/3."""
+    options = {"control_variates": True, "log_density": lambda x: -3 * (x[0] - 1) ** 2 / 8}
+    stream = bw.WaldStream("x[0] = -1", burn_in=20, stop=bw.Tolerance(0.05), **options)
+    starts, step = [start[:1] for start in STARTS], lambda x, rng: (1 + x) / 2 + rng.normal(size=1)
+    result, _ = bw.run_dask(client, step, starts, stream, max_draws=10**5, seed=1)
+    assert result.done
+    assert "-fold" in result.control_variates
+    assert abs(result.wald - 3) < 3.3 * result.nse
+
+
 def test_a_summary_pools_the_chains(client):
     stream = converging_stream("x[0]")
     result, states = bw.run_dask(client, sweep, STARTS, stream, max_draws=10**5, seed=1)

@@ -13,7 +13,7 @@ import bwald_stream as bw
 from bwald_stream._stats.proposal import Proposal
 from bwald_stream._support import thresholds
 from control_variates import DENSITIES, WALD, Trial, own_density
-from feeding import codes, generators, is_plausible
+from feeding import codes, gain, generators, is_plausible
 from synthetic import ar
 from targets import TARGETS
 
@@ -24,10 +24,6 @@ NULL = f"x[:2] = {MEAN - 2 * SD}"  # W = 8
 
 def log_gamma(x):
     return (SHAPE * x - np.exp(x)).sum(axis=-1)
-
-
-def gain(result):
-    return float(result.control_variates.split()[-1].removesuffix("-fold").replace(",", ""))
 
 
 def spent(result):
@@ -130,9 +126,7 @@ def test_a_gibbs_loop_over_mappings_gains_on_a_nonlinear_hypothesis(rng):
 
     options = {"stop": bw.Tolerance(0.1), "control_variates": True, "log_density": log_density}
     stream = bw.WaldStream("log(tau) = 0.5", burn_in=20, **options)
-    result, _ = bw.run_gibbs(
-        sweep, {"tau": 1.0}, stream, max_draws=50_000, stats=lambda s: {"lp": log_density(s) + 7}
-    )
+    result, _ = bw.run_gibbs(sweep, {"tau": 1.0}, stream, max_draws=50_000)
     mean = special.digamma(5.5) - np.log(6 * y.var())
     assert result.done
     assert holds(result, (mean - 0.5) ** 2 / special.polygamma(1, 5.5))
@@ -151,7 +145,7 @@ def test_the_error_bar_covers_at_the_stop(name):
 def test_the_chain_supplies_what_the_fresh_points_are_denied(monkeypatch):
     monkeypatch.setattr(thresholds, "LARGEST_WEIGHT", 1.0)  # half the draws then have an excess
     results = [bridged(sticky_draws(rng)) for rng in generators(25)]
-    assert min(map(gain, results)) > 2
+    assert is_plausible(["-fold" in result.control_variates for result in results], 0.95)
     assert is_plausible([holds(result, errors=1.96) for result in results], 0.93)
 
 
@@ -193,18 +187,29 @@ def test_a_mode_that_the_chain_has_missed_holds_back_the_stop():
 
 
 @pytest.mark.parametrize("name", DENSITIES)
-def test_the_error_bar_covers_whatever_density_a_user_gives(name):
-    results = [own_density(name, seed) for seed in range(12)]
+def test_the_error_bar_covers_whatever_density_goes_with_the_samplers_own_lp(name):
+    results = [own_density(name, seed, has_lp=True) for seed in range(12)]
     assert is_plausible([holds(result, WALD, 1.96) for result in results], 0.93)
-    assert all(("-fold" in result.control_variates) == (name == "right") for result in results)
+    assert any("-fold" in result.control_variates for result in results) == (name == "right")
 
 
-def test_a_density_that_nothing_vouches_for_is_tested_once_but_not_believed(rng):
-    x = sticky_draws(rng)
-    result, plain = bridged(x, lp=False), bw.wald_test(x, NULL)
-    assert "stats['lp']" in result.control_variates
-    assert (result.wald, result.nse, result.problems) == (plain.wald, plain.nse, plain.problems)
-    assert spent(result) == 2 * thresholds.FEWEST_FRESH
+def test_a_density_without_lp_gains_and_says_what_the_draws_alone_give():
+    results = [bridged(sticky_draws(rng), lp=False) for rng in generators(25)]
+    assert is_plausible([holds(result, errors=1.96) for result in results], 0.93)
+    assert is_plausible(["-fold" in result.control_variates for result in results], 0.95)
+    rng, result = next(z for z in zip(generators(25), results, strict=True) if z[1].nse < 0.1)
+    plain = bw.wald_test(sticky_draws(rng), NULL)
+    assert f"alone give {plain.statistic:.2f} ± {plain.nse:.2f}" in result.control_variates
+    assert 10 < gain(result) <= thresholds.MOST_GAIN_ON_TRUST
+
+
+def test_a_wrong_density_moves_t_by_no_more_than_two_plain_errors():
+    """Tempered by a tenth, it would move T by about three of them."""
+    for rng in generators(10):
+        x = sticky_draws(rng, 20_000)
+        result, plain = bridged(x, lambda x: 1.1 * log_gamma(x), lp=False), bw.wald_test(x, NULL)
+        # The limit is on the root of W, whose square can add a little.
+        assert abs(result.wald - plain.wald) < 2.1 * plain.nse
 
 
 @pytest.mark.parametrize(
@@ -226,8 +231,13 @@ def test_a_grossly_wrong_density_is_named_even_if_vouched_for(rng, wrong, is_vou
         (lambda x: x, lambda x: x["beta"], "fails at a draw (ndarray): IndexError"),
         (lambda x: x, lambda x: -np.inf, "not finite"),
         (lambda x: np.c_[x, x[:, 0] > MEAN], log_gamma, "whole numbers"),
-        (lambda x: np.c_[x, x[:, 0] + x[:, 1]], log_gamma, "follow from the others"),
+        (
+            lambda x: np.c_[x, x[:, 0] + x[:, 1]],
+            lambda x: log_gamma(x[:3]),
+            "follow from the others",
+        ),
         (lambda x: np.c_[x, np.exp(x[:, 2])], lambda x: log_gamma(x[:3]), "do not agree"),
+        (lambda x: x, lambda x: 1.01 * log_gamma(x), "differs from the sampler's own lp"),
         (lambda x: np.tile(x, 22), log_gamma, "over 64 parameters"),
     ],
 )

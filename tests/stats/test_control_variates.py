@@ -7,17 +7,13 @@ from scipy import special, stats
 import bwald_stream as bw
 from bwald_stream._draws.chunk import Chunk, Layout
 from control_variates import GRADIENTS, WALD, Trial, own_gradient
-from feeding import codes, generators, is_plausible
+from feeding import codes, gain, generators, is_plausible
 from synthetic import ar
 from targets import TARGETS
 
 SHAPE = 50
 MEAN, SD = special.digamma(SHAPE), special.polygamma(1, SHAPE) ** 0.5
 NULL = bw.Hypothesis.point([MEAN - 2 * SD] * 2, slice(2))  # W = 8
-
-
-def gain(result):
-    return float(result.control_variates.split()[-1].removesuffix("-fold").replace(",", ""))
 
 
 def with_gradients(x, gradient, hypothesis=NULL, is_exact=True, **options):
@@ -52,14 +48,63 @@ def test_gradients_give_a_normal_posteriors_moments_exactly(rng):
 
 
 def test_the_variance_that_is_left_gets_a_margin_of_a_half(rng):
-    x = np.log(rng.gamma(10, size=20_000))
-    gradient = 10 - np.exp(x)
-    (estimate,) = with_gradients(x[:, np.newaxis], gradient[:, np.newaxis], "x = 1.5").estimates
-    # The first fifth of the draws fits the slope, and the rest give the estimate.
-    left = (x - np.polyfit(gradient[:4_000], x[:4_000], 1)[0] * gradient)[4_000:]
-    assert estimate.mean == pytest.approx(left.mean())
+    """No control can follow a part that has no gradient, so it is all that is left."""
+    x = rng.normal(size=(20_000, 2))
+    gradient = np.c_[-x[:, 0], np.full(len(x), np.nan)]
+    (estimate,) = with_gradients(x, gradient, "x[0] + x[1] / 3 = 2").estimates
+    assert estimate.mean == pytest.approx(x[:, 1].mean() / 3, abs=estimate.mcse / 5)
     # Each autocorrelation that is summed has an error of 1%, and counts twice.
-    assert estimate.mcse**2 / (left.var() / len(left)) == pytest.approx(1.5, rel=0.15)
+    assert estimate.mcse**2 / (x[:, 1].var() / 9 / len(x)) == pytest.approx(1.5, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "mean", "variance"),
+    [
+        ("s = 1", np.exp(0.02), np.exp(0.04) * np.expm1(0.04)),
+        ("s * m = 1", 2 * np.exp(0.02), 4.09 * np.exp(0.08) - 4 * np.exp(0.04)),
+    ],
+)
+def test_constrained_and_nonlinear_contrasts_gain_and_cover(hypothesis, mean, variance):
+    results = []
+    for rng in generators(25):
+        z = ar(rng, 0.3, 4_000, 2) * [0.2, 0.3]
+        own = {"unconstrained_draw": z, "gradient": -z / [0.04, 0.09]}
+        stream = bw.WaldStream(hypothesis, control_variates=True)
+        draws = {"s": np.exp(z[:, 0]), "m": 2 + z[:, 1], "derived": np.zeros((len(z), 300))}
+        stream._feed_chunk(Chunk(draws, stats=own, has_exact_gradient=True))
+        results.append(stream.result())
+    wald = (mean - 1) ** 2 / variance
+    assert np.median([gain(result) for result in results]) > 10
+    assert is_plausible([abs(result.wald - wald) < 1.96 * result.nse for result in results], 0.93)
+
+
+def test_hundreds_of_parameters_gain_while_enough_draws_are_kept(rng):
+    def tested(count):
+        z = rng.normal(size=(count, 200))
+        stream = bw.WaldStream("x[0] = 2", control_variates=True)
+        own = {"unconstrained_draw": z, "gradient": -z}
+        stream._feed_chunk(Chunk(z, stats=own, has_exact_gradient=True))
+        return stream.result()
+
+    assert "too few draws are kept" in tested(1_000).control_variates
+    assert tested(2_000).wald == pytest.approx(4)
+
+
+def test_a_jump_in_the_density_is_noticed_though_the_gradient_is_exact(rng):
+    """It lies along an untested parameter, whose controls would bias the estimate unseen."""
+    x, gradient = log_gamma_draws(rng)
+    is_kept = (x[:, 2] > MEAN) | (rng.random(len(x)) < 0.5)
+    assert "fails Stein's" in with_gradients(x[is_kept], gradient[is_kept]).control_variates
+
+
+def test_only_the_draws_since_the_last_without_a_gradient_are_used(rng):
+    x, gradient = log_gamma_draws(rng, 6_000)
+    gradient[1_999, 0] = np.nan
+    stream = bw.WaldStream(NULL, control_variates=True)
+    stream.extend(x[:1_000])
+    own = {"gradient": gradient[1_000:]}
+    stream._feed_chunk(Chunk(x[1_000:], stats=own, has_exact_gradient=True))
+    assert stream.result().wald == pytest.approx(with_gradients(x[2_000:], gradient[2_000:]).wald)
 
 
 def test_gradients_may_come_one_by_one_in_mappings_and_in_part(rng):
@@ -136,12 +181,17 @@ def test_gradients_cover_beside_a_wall(distance):
     assert is_plausible(held, 0.93)
 
 
-def test_a_divergence_rules_out_gradients(rng):
+def test_divergences_count_as_mass_beyond_a_wall(rng):
     x, gradient = log_gamma_draws(rng)
-    stream = bw.WaldStream(NULL, control_variates=True)
-    own = {"gradient": gradient, "diverging": np.arange(len(x)) == 9_000}
-    stream._feed_chunk(Chunk(x, stats=own, has_exact_gradient=True))
-    assert "divergent" in stream.result().control_variates
+    errors = []
+    for count in 0, 10:
+        stream = bw.WaldStream(NULL, control_variates=True)
+        own = {"gradient": gradient, "diverging": np.arange(len(x)) < count}
+        stream._feed_chunk(Chunk(x, stats=own, has_exact_gradient=True))
+        errors.append(stream.result().nse)
+    # The error bar holds the effect on W of a wall that cuts off 10 draws in 20,000.
+    mean, variance = stats.truncnorm.stats(-np.inf, stats.norm.isf(10 / len(x)))
+    assert 1.96 * errors[1] > abs((8**0.5 - mean) ** 2 / variance - 8) > 3 * errors[0]
 
 
 def test_control_variates_relax_no_check_on_the_chain(rng):
@@ -155,7 +205,6 @@ def test_control_variates_relax_no_check_on_the_chain(rng):
 @pytest.mark.parametrize(
     ("width", "hypothesis", "options", "reason"),
     [
-        (2, "x[0] * x[1] = 0", {}, "nonlinear"),
         (2, "x = 0", {"nse": "paper"}, "adaptive"),
         (
             2,
@@ -163,7 +212,7 @@ def test_control_variates_relax_no_check_on_the_chain(rng):
             {"robust": True, "log_likelihood": lambda x: x[0] * np.arange(9)},
             "robust",
         ),
-        (200, "x[0] = 0", {}, "over 128 parameters"),
+        (200, "x[0] = 0", {}, "over 64 parameters"),
     ],
 )
 def test_what_cannot_be_served_gets_the_plain_estimate(rng, width, hypothesis, options, reason):

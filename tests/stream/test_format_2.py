@@ -66,6 +66,11 @@ def table(stream, steps):
     stream.extend(pd.DataFrame(columns | {"log income": C[:, 0]})[steps])
 
 
+def probed(stream, steps):
+    """Go on from a run of `run_emcee`, which probed the density."""
+    stream.extend_ensemble(X[steps, :, :1], stats={"lp": log_prob(X[steps, :, :1])})
+
+
 # Each run's way of feeding, and the contrasts that it has used by the end.
 RUNS = {
     "plain": (plain, np.c_[A[10:, 0] - B[10:, 0], np.exp(C[10:, 0]) - 1]),
@@ -78,6 +83,7 @@ RUNS = {
     "table": (table, X[:, 0, :2]),
     "empty": (plain, A[:, 0]),
     "robust": (robust, None),
+    "probed": (probed, None),
 }
 GROUP = {"first": A[:, 0], 2: B[:, 0] - C[:, 0], "norm": RUNS["function"][1]}
 
@@ -128,7 +134,7 @@ def assert_holds(found, old, where=""):
 @pytest.mark.parametrize(
     ("name", "kind"),
     [(name, "bwald") for name in RUNS]
-    + [(name, "pickle") for name in RUNS if name != "newey-west"],  # to save room
+    + [(name, "pickle") for name in RUNS if name not in ("probed", "newey-west")],  # to save room
 )
 def test_a_stream_opens_and_goes_on(name, kind, tmp_path):
     (feed, contrasts), stream = RUNS[name], opened(name, kind)
@@ -144,23 +150,24 @@ def test_a_stream_opens_and_goes_on(name, kind, tmp_path):
     result = stream.result()
     if name == "robust":
         assert result.wald == pytest.approx(robust_oracles.robust_wald(MEANS - 2, TERMS, FIRMS))
+    elif name == "probed":
+        assert (
+            abs(result.wald - 4) < 4 * result.nse < 0.2
+        )  # without the reference the NSE is over 0.1
     else:
         assert result.statistic == pytest.approx(oracles.statistic(contrasts), rel=1e-9)
     if name == "paper":
         assert result.nse == pytest.approx(oracles.paper_nse(contrasts, lags=5), rel=1e-8)
 
 
-def test_a_probed_run_keeps_its_draws_and_regains_its_precision():
-    """Its normal reference is of no more use, so T is the plain one until the run goes on."""
-    stream, saved = bw.WaldStream.load(FIXTURES / "format2-probed.bwald"), expected()["probed"]
-    plain = stream.result()
-    assert_holds(numbers(stream), {k: saved["saved"][k] for k in ("n_draws", "ess", "checked_at")})
-    assert abs(plain.wald - 4) < 4 * plain.nse
-    stream.extend_ensemble(X[SAVED:, :, :1], stats={"lp": log_prob(X[SAVED:, :, :1])})
+def test_fresh_points_take_over_from_a_probed_normal():
+    stream = bw.WaldStream.load(FIXTURES / "format2-probed.bwald")
+    probed(stream, slice(SAVED, None))
     sampler = emcee.EnsembleSampler(4, 1, log_prob, vectorize=True)
     start = emcee.State(X[-1, :, :1], random_state=np.random.RandomState(0).get_state())
     result = bw.run_emcee(sampler, start, stream, max_steps=200)
-    assert abs(result.wald - 4) < 4 * result.nse < 0.2 < plain.nse
+    assert "more evaluations" in result.control_variates
+    assert abs(result.wald - 4) < 4 * result.nse < 0.2
 
 
 @pytest.mark.parametrize("kind", ["bwald", "pickle"])
