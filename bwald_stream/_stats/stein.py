@@ -52,10 +52,11 @@ def gradient_residuals(window: Window, plain: Fit, ess: float, binding: Binding)
     x, z, g = np.split(draws.values, [df, (len(draws.values) + df) // 2])
     centre = x.mean(axis=1)
     x, z = x - centre[:, np.newaxis], z - z.mean(axis=1, keepdims=True)
-    if x.shape[1] < 2 * thresholds.DRAWS_FOR_SLOPE * (len(z) + 1):
+    early = _first_halves(draws)
+    if early.sum() < thresholds.DRAWS_FOR_SLOPE * (len(z) + 1):
         raise NoGainError(f"too few draws are kept to fit a gradient of {len(z):,} values")
     halves = [
-        _Half(~k, _slopes(x[:, k], g[:, k]), _slopes(x[:, k], z[:, k])) for k in _halves(draws)
+        _Half(~k, _slopes(x[:, k], g[:, k]), _slopes(x[:, k], z[:, k])) for k in (early, ~early)
     ]
     weights = (halves[0].on_position + halves[1].on_position) / 2
     _check_identities(draws, z, g, tested_direction(plain) @ weights)
@@ -114,12 +115,11 @@ def _slopes(targets: Floats, predictors: Floats) -> Floats:
     return slopes
 
 
-def _halves(draws: ControlDraws) -> tuple[NDArray[np.bool_], ...]:
-    """Mark the draws in the first half of each chain, and those in the second."""
+def _first_halves(draws: ControlDraws) -> NDArray[np.bool_]:
+    """Mark the draws in the first half of each chain."""
     starts, lengths = draws.bounds[:-1], np.diff(draws.bounds)
     is_early = np.arange(len(draws.steps)) < np.repeat(starts + lengths // 2, lengths)
-    is_early = np.repeat(is_early, np.diff(draws.steps, append=draws.values.shape[1]))
-    return is_early, ~is_early
+    return np.repeat(is_early, np.diff(draws.steps, append=draws.values.shape[1]))
 
 
 def _complete(window: Window, ess: float, df: int) -> ControlDraws:
