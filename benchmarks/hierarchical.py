@@ -131,7 +131,7 @@ def detection(generators: Generators) -> Iterator[Row]:
         "logit, effects of sd 0.5": partial(conditional, logit=True, tau=0.5),
         "normal, effects of sd 0.2": partial(conditional, tau=0.2),
         "`robust=True` and no `clusters`": unclustered,
-        "the same, with a term for each of 10 pupils": partial(controlled, kind="random"),
+        "the same, 40 clusters, a term for each observation": partial(controlled, kind="random"),
         "`random_effects` in the wrong order": partial(mistaken, name="shuffled"),
         "6 of its entries misplaced": partial(mistaken, name="misplaced"),
         "the effects in place of their density": partial(mistaken, name="u"),
