@@ -258,6 +258,7 @@ def saved(model: Model, runs: int) -> dict[str, str]:
         "parameters": str(nuts.size),
         "runs": str(len(ours)),
         "plain": f"{without[0] / 1e3:,.0f}",
+        "warm-up": f"{sum(each.evaluations for each in warm_up) / 1e3:,.0f}",
         "with them": f"{np.median(evaluations) / 1e3:,.0f}",
         "times fewer": f"{without[0] / np.median(evaluations):.1f}",
         "at worst": f"{without[0] / max(evaluations):.1f}",

@@ -156,13 +156,16 @@ def prior_matters(run: Diagnosis, sample: Sample) -> Problem | None:
         return _prior_beside_effects(run, sample)
     if not observations or (found := sensitivity(run, sample)) is None:
         return None
-    effect = _effect_of_prior(run, found)
+    effect, code = _effect_of_prior(run, found), "prior-matters"
     if found.other_parameters.min() < thresholds.FEWEST_EFFECTS:
         has_others = run.analysis.binding.watched.untested > 0
         text = effect and f"the prior {effect}{_REMEDY}{_IF_HIERARCHICAL * has_others}"
     else:
         text = _prior_or_population(run, found, effect)
-    return Problem("prior-matters", text, is_advice=True) if text else None
+        is_large = found.other_parameters.min() >= thresholds.POPULATION_SIZE
+        if is_large and found.share.min() < thresholds.POPULATION_SHARE:
+            code = "random-effects"
+    return Problem(code, text, is_advice=True) if text else None
 
 
 def _prior_or_population(run: Diagnosis, found: Sensitivity, effect: str | None) -> str | None:

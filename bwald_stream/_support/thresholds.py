@@ -259,6 +259,9 @@ UNSEEN = 3.0
 # The effective parameters from which what looks like a prior may as well be the distribution of
 # random effects.
 FEWEST_EFFECTS = 8
+# With so many of them, and a share of the precision from the data that is below this, effects are
+# the likelier cause. They leave almost none to their population's parameters, as few priors do.
+POPULATION_SIZE, POPULATION_SHARE = 20, 0.4
 # A sandwich variance, as a share of the posterior's, that shows terms which leave much out; the
 # tail area for one that is so low by chance; and a share that chance does not give, unless the
 # clusters are few.

@@ -300,19 +300,21 @@ def test_marginal_terms_have_no_such_problem(rng, schools):
 
 @pytest.mark.parametrize("robust", [True, False])
 @pytest.mark.parametrize("kept", [["b", "log_lik", "a"], ["b", "log_lik"]])
-def test_without_clusters_a_population_is_not_told_from_a_prior(rng, robust, kept):
+def test_without_clusters_a_population_is_the_first_suspect_but_not_the_only(rng, robust, kept):
     model = Schools(rng, draws=4_000, tau=1.5)
-    model.draws = {name: model.draws[name] for name in kept}
-    found = advice(model.test(clusters=None, random_effects=None, robust=robust))
-    assert list(found) == ["prior-matters"]
+    model.draws = {name: np.split(model.draws[name], 4) for name in kept}
+    model.draws = {name: np.array(chains) for name, chains in model.draws.items()}
+    options = {"layout": "chains", "log_likelihood": "log_lik", "robust": robust}
+    result = bw.wald_test(model.draws, NULL, **options)
+    assert list(found := advice(result)) == ["random-effects"]
     for words in "cannot tell", "random_effects=", "wider prior":
-        assert words in found["prior-matters"]
-    assert "the prior supplies" not in found["prior-matters"]
+        assert words in found["random-effects"]
+    assert ("unreliable" in str(result)) == robust
 
 
 def test_a_small_sandwich_tells_of_a_population_before_the_share_can(rng):
     found = Schools(rng, 200, draws=1_000).test(clusters=None, random_effects=None, robust=True)
-    assert "random_effects=" in advice(found)["prior-matters"]
+    assert ["random_effects=" in message for message in advice(found).values()] == [True]
     assert "unreliable" in str(found)
 
 
