@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 from scipy import special
+from scipy.special import cython_special
 
 ERRORS_IN_RANGE = 1.96
 ADJUSTMENTS = {"holm": "Holm", "fdr": "FDR"}
@@ -19,7 +20,7 @@ def wald_pvalue(wald: float, df: int, side: int = 0) -> float:
     """Return the chi-squared tail. A one-sided test's W is negative on the side that it ignores."""
     if side:
         return float(special.ndtr(-math.copysign(math.sqrt(abs(wald)), wald)))
-    return float(special.chdtrc(float(df), max(wald, 0.0)))
+    return float(cython_special.chdtrc(df, max(wald, 0.0)))  # a tenth of a ufunc's overhead
 
 
 def sigma(pvalue: float, wald: float, df: int, is_one_sided: bool) -> float:

@@ -130,8 +130,12 @@ class Cache:
 
 
 def can_wait(chains: Chains, binding: Binding) -> bool:
-    """Tell whether the tables are small enough to copy, and for a result to keep alive."""
-    return not binding.clusters and len(chains) * cell_size(len(binding.labels)) <= _MOST_COPIED
+    """Tell whether the tables are small enough to copy, and for a result to keep alive.
+
+    Those of a group's tests are not, since there may be thousands.
+    """
+    is_alone = binding.watched.findings is None and not binding.clusters
+    return is_alone and len(chains) * cell_size(len(binding.labels)) <= _MOST_COPIED
 
 
 def _summaries(chains: Chains, binding: Binding, of: Callable[[Chain], Summary]) -> Summaries:
