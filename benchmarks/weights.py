@@ -91,7 +91,10 @@ KINDS = {
     ),
     "a resample to equal weights": resample,
 }
-REAL = {"dynesty, 100 live points": dynesty_run}
+SLOW = {
+    "dynesty, 500 live points": lambda rng: dynesty_run(rng, 500),
+    "dynamic dynesty, 250 live points and two batches": lambda rng: dynesty_run(rng, 500, True),
+}
 NULLS = {"x[0] = 0": 4.0, "x[0] = x[1] = x[2] = 0": 6.0}
 
 
@@ -111,6 +114,11 @@ def coverage(kinds, runs):
         found = ", ".join(f"{code} {count / runs:.1%}" for code, count in codes.most_common())
         shown = " | ".join(f"{share:.1%}" for share in held)
         print(f"| {name} | {shown} | {ratios[0]:.2f}, {ratios[1]:.2f} | {found} |", flush=True)
+
+
+def real_runs(runs):
+    coverage({"dynesty, 100 live points": dynesty_run}, runs * 4 // 5)
+    coverage(SLOW, runs * 4 // 25)
 
 
 def uneven(runs):
@@ -153,7 +161,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     studies = {
         "coverage": lambda: coverage(KINDS, arguments.runs),
-        "dynesty": lambda: coverage(REAL, arguments.runs * 3 // 10),
+        "dynesty": lambda: real_runs(arguments.runs),
         "uneven": lambda: uneven(arguments.runs // 5),
         "speed": speed,
     }
