@@ -19,7 +19,7 @@ from . import plots
 from .markup import Column, Rows, Table, as_html, as_latex, as_markdown, as_text
 from .panels import Status
 from .record import RunRecord, as_json
-from .tables import run_rows
+from .tables import run_rows, weighted_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,7 +118,8 @@ class SummaryResult(RunRecord):
         pandas.DataFrame
         """
         columns = [field.name for field in dataclasses.fields(SummaryEstimate)]
-        return require("pandas", "files").DataFrame(map(vars, self.estimates), columns=columns)
+        frame = require("pandas", "files").DataFrame(map(vars, self.estimates), columns=columns)
+        return frame.assign(weighted=self.weighted) if self.weighted else frame
 
     def to_markdown(self) -> str:
         """Return every estimate in a Markdown table, with the problems' codes under it.
@@ -197,7 +198,8 @@ class SummaryResult(RunRecord):
 
     def _export(self) -> Table:
         codes = ", ".join(dict.fromkeys(problem.code for problem in self.problems))
-        return Table(_columns(self.estimates, self.alpha), f"Problems: {codes}." * bool(codes))
+        notes = weighted_notes([self]) + [f"Problems: {codes}."] * bool(codes)
+        return Table(_columns(self.estimates, self.alpha), " ".join(notes))
 
     def _worst(self, most: int) -> tuple[SummaryEstimate, ...]:
         """Take by turns the least ESS and the greatest R-hat. Constants come last."""

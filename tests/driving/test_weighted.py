@@ -381,7 +381,8 @@ def test_independent_draws_do_not_hide_another_parameter_s_drift():
 
 
 def test_exports_say_that_they_are_weighted():
-    for result in bw.wald_test(X, "x[0] = 0", weights=W), bw.wald_test(X, list(NULLS), weights=W):
+    tests = [bw.wald_test(X, null, weights=W) for null in ("x[0] = 0", list(NULLS))]
+    for result in (*tests, bw.summary(X, weights=W)):
         assert result.to_markdown().count("by the given weights") == 1
         assert "by the given weights" in result.to_latex()
         assert result.to_frame()["weighted"].str.startswith("by the given weights").all()
