@@ -192,7 +192,8 @@ class Nuts:
         def step(state: tuple, _: None) -> tuple:
             state = kernel.sample(state, (), {})
             z, slope = (ravel_pytree(each)[0] for each in (state.z, state.z_grad))
-            own = {"unconstrained_draw": z, "gradient": -slope, "diverging": state.diverging}
+            own = {"unconstrained_draw": z, "gradient": -slope, "lp": -state.potential_energy}
+            own["diverging"] = state.diverging
             return state, (kernel.postprocess_fn((), {})(state.z), own, state.num_steps)
 
         self._advance = jax.jit(lambda state: jax.lax.scan(step, state, length=CHUNK))

@@ -1,7 +1,7 @@
 """Test whether age and education predict the 1996 US presidential vote.
 
 emcee samples a logit with a flat prior on the American National Election Study data that
-statsmodels ships. The run stops by itself once T is known to within 0.25.
+statsmodels ships. The run stops by itself once the NSE of T is below 0.25.
 """
 
 import emcee

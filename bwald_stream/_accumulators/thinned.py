@@ -181,7 +181,7 @@ class ControlSample(Thinned):
 
 
 class GradientSample(Thinned):
-    """Another: the points at which the sampler took its gradient, and then that gradient.
+    """Another: the points at which the sampler took its gradient, that gradient, and its lp.
 
     It is empty until a gradient comes, and begins again if one of another kind does.
 
@@ -221,12 +221,15 @@ class GradientSample(Thinned):
 
     def _count(self, piece: Piece) -> int:
         own = piece.stats.unconstrained
-        return 2 * (self._design.controlled if own is None else own.size)
+        size = self._design.controlled if own is None else own.size
+        return 2 * size + bool(size)
 
     def _fill(self, piece: Piece, rows: range, out: Floats) -> None:
-        (points, slopes), stats, rows = np.split(out, 2), piece.stats, piece.in_chunk(rows)
+        (points, slopes), stats, rows = np.split(out[:-1], 2), piece.stats, piece.in_chunk(rows)
         if stats.gradient is None:
             return
+        if stats.lp is not None:
+            out[-1] = stats.lp[rows.start : rows.stop : rows.step, : self.walkers]
         if stats.unconstrained is None:
             piece.controlled.pick(piece.draws, rows, points)
             piece.gradients.pick(stats.gradient, rows, slopes)

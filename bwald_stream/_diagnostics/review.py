@@ -165,11 +165,17 @@ def _conflict(reference: Reference | None) -> Problem | None:
     if reference is None or not reference.conflict:
         return None
     if reference.is_users:
-        remedy = "check its prior, bounds and Jacobian, and that the chain has missed no mode"
+        remedy = (
+            "check its prior, bounds and Jacobian, that a draw holds no derived quantity, and that "
+            "the chain has missed no mode"
+        )
         return Problem(
             "wrong-density", f"log_density {reference.conflict}; {remedy}", is_advice=True
         )
-    remedy = "run longer, start some walkers there, or rule it out in the prior"
+    remedy = (
+        "start some walkers there, or rule it out in the prior; if it cannot change what is "
+        "tested, as a mirror image cannot, turn control_variates off"
+    )
     return Problem("missed-mass", f"the log density {reference.conflict}; {remedy}")
 
 

@@ -150,15 +150,19 @@ def _refuse_deaf_samplers(pm: Any, options: dict[str, Any]) -> None:
             f"nuts_sampler={external!r} never calls PyMC's callback, so the run could not stop; "
             "leave it out, or use run_nutpie, run_numpyro or run_blackjax"
         )
-    steps = [options.get("step")]
-    while steps:
-        step = steps.pop()
-        steps += step if isinstance(step, list | tuple) else getattr(step, "methods", [])
+    for step in _steps_in(options.get("step")):
         if isinstance(step, pm.step_methods.arraystep.PopulationArrayStepShared):
             raise ValueError(
                 f"{type(step).__name__} is a population sampler, which never calls PyMC's "
                 "callback, so the run could not stop; DEMetropolisZ does call it"
             )
+
+
+def _steps_in(step: Any) -> Iterator[Any]:
+    """Yield a step method, and those in it if it is compound, or a list."""
+    yield step
+    for part in step if isinstance(step, list | tuple) else getattr(step, "methods", []):
+        yield from _steps_in(part)
 
 
 class _TraceFollower:
@@ -238,7 +242,7 @@ class _TraceFollower:
         if stream._wants_gradients:
             # A black-box likelihood has none, and a discrete model nothing to take it along.
             with contextlib.suppress(NotImplementedError, TypeError, ValueError):
-                self._gradients = _Gradients(trace.model)
+                self._gradients = _Gradients(trace.model, arguments.get("step"))
 
     def _convert(self, traces: Any) -> Any:
         with warnings.catch_warnings():
@@ -268,34 +272,46 @@ class _TraceFollower:
 class _Gradients:
     """The log posterior's gradient on the sampler's scale, which PyMC's steps do not keep."""
 
-    def __init__(self, model: Any) -> None:
-        circular = type(require("pymc", "pymc").distributions.transforms.circular)
-        # An angle's density does not fall to zero.
+    def __init__(self, model: Any, step: Any) -> None:
+        pm = require("pymc", "pymc")
+        # Divergences tell of walls only across what a Hamiltonian step moves.
+        steps = [each for each in _steps_in(step) if isinstance(each, pm.NUTS | pm.HamiltonianMC)]
+        moved = [value for each in steps for value in each.vars] or model.continuous_value_vars
+        names, circular = (
+            {value.name for value in moved},
+            type(pm.distributions.transforms.circular),
+        )
         smooth = [
             variable
             for variable in model.free_RVs
-            if model.rvs_to_values[variable].dtype.startswith("float")
-            and not isinstance(model.rvs_to_transforms[variable], circular)
+            if model.rvs_to_values[variable].name in names
+            and not isinstance(model.rvs_to_transforms[variable], circular)  # it never falls to 0
         ]
         if not smooth:
             raise ValueError("the model has no continuous variable")
         self._names = [model.rvs_to_values[variable].name for variable in smooth]
         self._inputs = [value.name for value in model.value_vars]
-        self._gradient = model.compile_fn(
-            model.dlogp(smooth), inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
+        outputs = [model.dlogp(smooth), model.logp()]
+        self._evaluate = model.compile_fn(
+            outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore"
         )
-        self._waiting: dict[int, list[Any]] = {}
+        self._waiting: dict[int, list[tuple[Any, ...]]] = {}
 
     def add(self, chain: int, point: Mapping[str, Any]) -> None:
         position = np.concatenate([np.ravel(point[name]) for name in self._names])
-        gradient = self._gradient(*(point[name] for name in self._inputs))
-        self._waiting.setdefault(chain, []).append(np.array([position, gradient]))
+        found = self._evaluate(*(point[name] for name in self._inputs))
+        self._waiting.setdefault(chain, []).append((position, *map(np.array, found)))
 
     def take(self, chain: int, count: int) -> dict[str, Any]:
-        """Return a chain's next ``count`` draws, as ``stats``."""
-        both = np.array(self._waiting[chain][:count])
+        """Return a chain's next ``count`` draws, as ``stats``. lp must go with the gradient."""
+        position, gradient, lp = map(np.array, zip(*self._waiting[chain][:count], strict=True))
         del self._waiting[chain][:count]
-        return {"unconstrained_draw": both[:, 0], "gradient": both[:, 1]}
+        is_whole = len(self._names) == len(self._inputs)
+        return {
+            "unconstrained_draw": position,
+            "gradient": gradient,
+            "lp": lp if is_whole else None,
+        }
 
 
 def _stats(trace: Any, rows: slice) -> dict[str, Any]:

@@ -125,7 +125,9 @@ def _by_bridge(reference: Reference, plain: Fit, errors: Rows, binding: Binding)
     if bridge.points < thresholds.FEWEST_FRESH:
         raise NoGainError("the run ended before there were enough fresh points")
     moments, of_fresh, of_chain = bridge.estimate(plain, binding)
-    _check_plausible(moments, plain, errors, f"{source} do not agree with the draws")
+    _check_plausible(
+        moments, plain, errors, f"{source} are too noisy, or do not agree with the draws"
+    )
     left = (
         thresholds.CONTROL_MARGIN * (fresh + chain) + before / reference.most_gain
         for fresh, chain, before in zip(of_fresh, of_chain, errors, strict=True)

@@ -26,6 +26,7 @@ from .nse import tested_direction
 from .wald import Fit
 
 _RIDGE = 1e-11  # of a correlation matrix, since a normal's controls depend on each other
+_SINGLE = 1e-5  # the rounding of a long sum in single precision
 
 
 class _Half(NamedTuple):
@@ -49,7 +50,7 @@ def gradient_residuals(window: Window, plain: Fit, ess: float, binding: Binding)
     the plain one. A gradient that nobody vouches for is therefore tested, but can never pay.
     """
     draws = _complete(window, ess, df := len(plain.mean))
-    x, z, g = np.split(draws.values, [df, (len(draws.values) + df) // 2])
+    x, z, g = np.split(draws.values[:-1], [df, (len(draws.values) + df) // 2])
     centre = x.mean(axis=1)
     x, z = x - centre[:, np.newaxis], z - z.mean(axis=1, keepdims=True)
     early = _first_halves(draws)
@@ -65,6 +66,7 @@ def gradient_residuals(window: Window, plain: Fit, ess: float, binding: Binding)
             "the gradient passes Stein's identities, but an error too small for them to show would "
             "undo the gain; only those of a library's own samplers are taken on trust"
         )
+    _check_continuity(z, g, draws.values[-1])
     unseen = _unseen_mass(z, g, weights, window, plain, ess)
 
     a, b = np.empty_like(x), np.empty_like(x)
@@ -123,20 +125,22 @@ def _first_halves(draws: ControlDraws) -> NDArray[np.bool_]:
 
 
 def _complete(window: Window, ess: float, df: int) -> ControlDraws:
-    """Return x, z and g since each draw has had them, for the parameters that have a gradient."""
+    """Return x, z, g and lp since every draw has had a gradient, for the parameters with one."""
     samples = [chain[GradientSample] for chain in window.chains]
     if len({len(sample.values) for sample in samples}) > 1:
         raise NoGainError("the chains' gradients differ in length, or some have none")
     since, is_known = 0, np.full(len(samples[0].values) // 2, True)
     for sample, chain in zip(samples, window.chains, strict=True):
-        is_finite = np.isfinite(sample.kept(0, chain.steps, sample.stride)).all(axis=2)
-        is_known &= np.logical_and(*np.split(is_finite[:, -1], 2))
+        is_finite = np.isfinite(sample.kept(0, chain.steps, sample.stride)[:-1]).all(axis=2)
+        is_known &= is_finite[:, -1].reshape(2, -1).all(axis=0)
         gaps = np.flatnonzero(~is_finite[np.tile(is_known, 2)].all(axis=0))
         since = max(since, (gaps.max(initial=-1) + 1) * sample.stride)
     if not is_known.any():
         raise NoGainError("the latest draws have no finite gradient")
     draws = ControlDraws.of(window, [GradientContrasts, GradientSample], ess, since)
-    return draws._replace(values=draws.values[np.r_[[True] * df, is_known, is_known]])
+    values = draws.values[np.r_[[True] * df, is_known, is_known, True]]
+    values[-1] += 0 if is_known.all() else np.nan  # it moves with the others too
+    return draws._replace(values=values)
 
 
 def _check_identities(draws: ControlDraws, z: Floats, g: Floats, way: Floats) -> None:
@@ -150,18 +154,33 @@ def _check_identities(draws: ControlDraws, z: Floats, g: Floats, way: Floats) ->
         )
 
 
+def _check_continuity(z: Floats, g: Floats, lp: Floats) -> None:
+    """Look for a jump, where lp changes between two draws by more than the gradient explains.
+
+    The trapezoid rule is exact for a linear gradient. Else it errs by at most the distance times
+    the gradient's departure from a line on the way, which its ends and its usual size stand for.
+    """
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(z)) + _RIDGE * np.diag(z.var(axis=1)))
+    y, slopes = linalg.solve_triangular(root, z, lower=True), root.T @ g
+    bend = slopes - _slopes(slopes, y) @ y
+    bends = np.linalg.norm(bend - bend.mean(axis=1, keepdims=True), axis=0)
+    steps = np.diff(y)
+    gaps = np.diff(lp) - ((slopes[:, 1:] + slopes[:, :-1]) * steps).sum(axis=0) / 2
+    allowed = np.linalg.norm(steps, axis=0) * (bends[1:] + bends[:-1] + bends.mean())
+    if (np.abs(gaps) > allowed + thresholds.LEAST_JUMP + _SINGLE * np.abs(lp[1:])).any():
+        raise NoGainError("the log density has a jump, which its gradient cannot see")
+
+
 def _unseen_mass(
     z: Floats, g: Floats, weights: Floats, window: Window, plain: Fit, ess: float
 ) -> float:
     """Bound what a wall past the furthest draw could cut off, since it would bias the controls.
 
-    A Hamiltonian sampler diverges at a wall, about as often as it would have crossed it. Without
-    its word, only walls across a parameter or a tested quantity are looked for.
+    Those across a parameter or a tested quantity are looked for. A Hamiltonian sampler also
+    diverges at any hard wall, about as often as it would have crossed it.
     """
     counts = [chain[Divergences] for chain in window.chains]
     crossed = sum(count.since(window.cut) for count in counts) / plain.n_draws
-    if all(count.is_known for count in counts):
-        return (crossed + 1 / min(ess, plain.n_draws)) / thresholds.WALL_BIAS
     effective = min(ess, z.shape[1])
     ways = np.vstack([np.eye(len(z)), weights, tested_direction(plain) @ weights])
     paths = ways @ np.atleast_2d(np.cov(z))
@@ -174,6 +193,8 @@ def _unseen_mass(
             "the posterior ends at a wall, or the gradient is wrong; sample on an unconstrained "
             "scale, and check its sign and its scale"
         )
+    if all(count.is_known for count in counts):
+        return (crossed + 1 / min(ess, plain.n_draws)) / thresholds.WALL_BIAS
     links = paths @ weights.T
     relevance = np.sqrt(np.abs((links @ plain.precision * links).sum(axis=1)) / variances)
     return crossed + max(1.0, float((relevance * missing).max()) / thresholds.WALL_BIAS) / effective

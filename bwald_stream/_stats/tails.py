@@ -21,7 +21,7 @@ from bwald_stream._support.jit import Floats, Integers
 from .long_run_variance import long_run_variance, spread_floor
 from .pvalues import ERRORS_IN_RANGE
 from .rhat import effective_size, normal_scores
-from .wald import fit
+from .wald import fit, inverse_sds
 
 _OUTSIDE_RANGE = float(special.ndtr(-ERRORS_IN_RANGE))
 
@@ -123,21 +123,29 @@ class Contours(NamedTuple):
         Their squared Mahalanobis distances from zero, sorted.
     effective : float
         How many independent draws they are worth.
+    null : ndarray or None
+        If ranks are too coarse for the contrasts' correlation, they are only standardised, and this
+        is where the null then lies.
     """
 
     precision: Floats
     distances: Floats
     effective: float
+    null: Floats | None
 
     @classmethod
     def of(cls, contrasts: Floats, bounds: Integers) -> Contours:
         """Lane k has the columns ``bounds[k]:bounds[k + 1]``."""
-        scores, centre = normal_scores(contrasts), np.zeros(len(contrasts))
+        scores, centre, null = normal_scores(contrasts), np.zeros(len(contrasts)), None
+        if np.linalg.eigvalsh(scores @ scores.T)[0] < thresholds.RANK_NOISE:
+            mean = contrasts.mean(axis=1)
+            inverse_sd = inverse_sds(mean, contrasts.var(axis=1))
+            scores, null = ((contrasts.T - mean) * inverse_sd).T, -mean * inverse_sd
         cell = cell_of(scores.shape[1], centre, scores @ scores.T / scores.shape[1])
         precision = fit(cell[np.newaxis], centre).precision
         distances = np.einsum("ij,ij->j", precision @ scores, scores)
         effective = effective_size((distances - distances.mean())[np.newaxis], bounds)[0]
-        return cls(precision, np.sort(distances), float(min(effective, len(distances))))
+        return cls(precision, np.sort(distances), float(min(effective, len(distances))), null)
 
     def tail(self, sides: Sides, normal_pvalue: float) -> Tail:
         """Return the share of the draws that lie further out than the null's own scores.
@@ -150,11 +158,14 @@ class Contours(NamedTuple):
         if not effective > 2 * (df + 1):
             return Tail()
         shares = np.clip(0.5 + (sides.below - sides.above) / (2 * sides.draws), least, 1 - least)
-        null = special.ndtri(shares)
+        null = special.ndtri(shares) if self.null is None else self.null
         slopes = self.precision @ null
         distance = math.sqrt(max(null @ slopes, 1e-300))
-        of_null = shares * (1 - shares) * 2 * math.pi * np.exp(null**2) / sides.effective
-        error = math.sqrt(slopes**2 @ of_null / distance**2 + distance**2 / (2 * effective))
+        of_centre = 1 / effective
+        if self.null is None:
+            of_null = shares * (1 - shares) * 2 * math.pi * np.exp(null**2) / sides.effective
+            of_centre = slopes**2 @ of_null / distance**2
+        error = math.sqrt(of_centre + distance**2 / (2 * effective))
 
         def beyond(radius: float) -> Tail:
             # The draws shaped the precision and the null did not, so each is left out in its turn.

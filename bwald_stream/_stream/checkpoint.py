@@ -246,7 +246,8 @@ def _from_format_2(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
         size, capacity = (len(values) - df) // 2, control_capacity(walkers, len(values) or 1)
         samples["controls"] = values[df : df + size + 1], capacity
         if size > 0 and np.isfinite(values[-size:]).any():
-            samples["gradients"] = np.delete(values[df:], size, axis=0), capacity
+            rows = [*range(df, df + size), *range(-size, 0), df + size]
+            samples["gradients"] = values[rows], capacity
             samples["gradient_contrasts"] = values[:df], capacity
         for name in "gradients", "gradient_contrasts":
             moved[f"{number}/{name}/is_exact"] = np.array(0.0)  # nobody vouched for them

@@ -38,13 +38,18 @@ _LEAST_LOG_WEIGHT = -25.0  # below it a point adds nothing, and the hypothesis n
 _steps_left: ContextVar[Callable[[], float]] = ContextVar("steps_left", default=lambda: math.inf)
 
 
-def checked_density(log_density: object) -> Callable[[Any], Any] | None:
-    if log_density is None or callable(log_density):
-        return log_density
-    raise TypeError(
-        f"log_density must be a function of a draw, not {type(log_density).__name__}; the draws' "
-        "own values go in stats={'lp': ...}"
-    )
+def give_density(state: State, log_density: object) -> None:
+    """Take a user's function. It may be a mended one, so what was held against the last is void."""
+    if not (log_density is None or callable(log_density)):
+        raise TypeError(
+            f"log_density must be a function of a draw, not {type(log_density).__name__}; the "
+            "draws' own values go in stats={'lp': ...}"
+        )
+    state.log_density, old = log_density, state.reference
+    if log_density and old and old.is_users and (old.conflict or isinstance(old.bridge, str)):
+        state.reference = old._replace(
+            draws=0, conflict="", bridge="no draw has come since loading"
+        )
 
 
 @contextlib.contextmanager
@@ -91,6 +96,12 @@ class _Cohort:
     def serve(self) -> None:
         if not any(state.wants_points for state, _ in self._tests):
             return
+        if all(self._is_needless(state) for state, _ in self._tests):
+            reason = "the stop rule takes fewer evaluations without them"
+            for state, _ in self._tests:
+                state.reference = self._reference(None, reason)._replace(draws=0)
+                state.wants_points = False
+            return
         try:
             self._renew()
             while (count := max(self._wanted(state) for state, _ in self._tests)) > 0:
@@ -104,6 +115,17 @@ class _Cohort:
                 state.history = tuple(past for past in state.history if past[0] < self._length)
                 state.check()
                 state.wants_points = False
+
+    def _is_needless(self, state: State) -> bool:
+        """Tell whether trying a user's function would cost much, and more than the draws left.
+
+        A sampler's own is always tried, since it may find missed mass, and its runs are long.
+        """
+        is_untried = self._is_users and not self._evaluations
+        if state.rule is None or not (is_untried and (run := self._diagnosis(state))):
+            return False
+        cost = 2 * thresholds.FEWEST_FRESH / self._length
+        return cost > max(state.rule._growth(run) - 1, thresholds.CHECK_GROWTH)
 
     def _renew(self) -> None:
         """Sum the chain's part again. If the run has grown severalfold, fit a new proposal."""
@@ -134,6 +156,8 @@ class _Cohort:
                 self._keep(state, analysis, bridge.with_draws(draws, own, ess))
 
     def _is_due(self, old: Reference) -> bool:
+        if old.is_users != self._is_users:  # the two functions may differ by a constant
+            return True
         if self._length < thresholds.REFIT_GROWTH * old.draws:
             return False
         # New points might not find the same mass again. But only a new fit sums more draws.
@@ -156,9 +180,8 @@ class _Cohort:
         if state.rule is None:
             enough = min(thresholds.FRESH_WITHOUT_RULE * run.analysis.ess, self._length)
             return enough - bridge.points
-        if (growth := state.rule._growth(run)) < 1 or not _pays(
-            bridge, run.analysis, known.most_gain
-        ):
+        growth = state.rule._growth(run)
+        if growth < 1 or not _pays(bridge, run.analysis, known.most_gain):
             return 0
         at_cap = self._length + _steps_left.get()() * run.analysis.window.lanes
         room = (min(at_cap, most) - self._evaluations) // BLOCKS * BLOCKS
@@ -206,8 +229,10 @@ class _Cohort:
         values = ControlDraws.of(window, [ControlSample], max(each.ess for each in sound)).values
         values = values[:, values.shape[1] % BLOCKS :]
         parameters, lp = values[:-1], values[-1]
-        if not (np.isfinite(parameters).all() and (parameters % 1).any(axis=1).all()):
-            raise NoGainError("some values in the draws are missing, or are whole numbers")
+        is_whole = ~(parameters % 1).any(axis=1) & (np.abs(parameters).max(axis=1) < 2**52)
+        for place in np.flatnonzero(is_whole | ~np.isfinite(parameters).all(axis=1)).tolist():
+            name = sound[0].binding.controls.parameters.labels[place]
+            raise NoGainError(f"the draws of {name!r} are missing, or are whole numbers")
         return parameters, lp
 
     def _offset(self, parameters: Floats, lp: Floats) -> float | None:
@@ -238,7 +263,9 @@ class _Cohort:
             except Exception as error:
                 if are_draws:
                     form = type(draw).__name__
-                    raise NoGainError(f"log_density fails at a draw ({form}): {error!r}") from error
+                    raise NoGainError(
+                        f"log_density gives no single number at a draw ({form}): {error!r}"
+                    ) from error
         return lp
 
     def _diagnosis(self, state: State) -> Diagnosis | None:

@@ -17,7 +17,7 @@ from bwald_stream._specification.binding import SharedFindings
 from .archive import restore_group, write_group
 from .base import BaseStream
 from .fast_path import stage_draw, stage_walkers
-from .fresh import checked_density
+from .fresh import give_density
 from .state import State
 from .stream import SummaryStream, WaldStream
 
@@ -141,7 +141,7 @@ class WaldGroup(BaseStream[WaldGroupResult], Mapping[str, WaldStream]):
             raise TypeError("a group's hypothesis= is a mapping from labels to hypotheses")
         states = restore_group(path, hypothesis or {}, log_likelihood, random_effects)
         for state in states.values():
-            state.log_density = checked_density(log_density)
+            give_density(state, log_density)
         return cls({label: WaldStream._holding(state) for label, state in states.items()})
 
     def plot(self, figure: Any = None) -> Any:

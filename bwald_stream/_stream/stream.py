@@ -18,7 +18,7 @@ from bwald_stream._specification.options import Options
 
 from . import archive
 from .cache import Depth
-from .fresh import checked_density
+from .fresh import give_density
 from .report import report, summarise
 from .single import Stream
 from .state import State
@@ -76,10 +76,10 @@ class WaldStream(Stream[WaldResult]):
         For a hierarchical model: the log density of each cluster's own effects, in the order of
         the sorted labels, as a function of a draw or the names of variables in it. With a PyMC
         or NumPyro model, name the effects themselves. See docs/robust.md.
-    control_variates : bool, default False
+    control_variates : bool, optional
         Whether to use the log density, or the gradient of PyMC, nutpie, NumPyro or BlackJAX, to
-        reach a given NSE in fewer evaluations. The result says what they gained.
-        See docs/fewer-draws.md.
+        reach a given NSE in fewer evaluations. They are off unless there is a ``log_density``.
+        The result says what they gained. See docs/fewer-draws.md.
     log_density : callable, optional
         The log posterior of a draw, up to a constant, for ``control_variates``. `run_emcee` and
         `zeus_callback` need none. It is tested against the draws, and their ``stats["lp"]``, but
@@ -111,7 +111,7 @@ class WaldStream(Stream[WaldResult]):
         robust: bool = False,
         clusters: Iterable[Any] | None = None,
         random_effects: Callable[[Any], Any] | Sequence[str] | None = None,
-        control_variates: bool = False,
+        control_variates: bool | None = None,
         log_density: Callable[[Any], Any] | None = None,
     ) -> None:
         options = Options.checked(
@@ -122,13 +122,15 @@ class WaldStream(Stream[WaldResult]):
             watch=watch,
             alternative=alternative,
             robust=clusters is not None or robust,
-            control_variates=control_variates,
+            control_variates=log_density is not None
+            if control_variates is None
+            else control_variates,
         )
         likelihood = Likelihood.checked(
             log_likelihood, clusters, random_effects, is_needed=options.robust
         )
         self._adopt(State(as_hypothesis(hypothesis), options, likelihood, None))
-        self._state.log_density = checked_density(log_density)
+        give_density(self._state, log_density)
         self.stop, self.names = stop, names
 
     def result(self) -> WaldResult:
@@ -177,7 +179,8 @@ class WaldStream(Stream[WaldResult]):
         log_likelihood, random_effects : callable, optional
             Likewise.
         log_density : callable, optional
-            The one that the stream had. Without it, the run keeps its gain but adds no more.
+            The one that the stream had. Without it the run keeps its gain, but only a sampler's own
+            log density can add more.
 
         Returns
         -------
@@ -192,7 +195,7 @@ class WaldStream(Stream[WaldResult]):
         state = archive.restore(path, *archive.read(path), *functions)
         if state.is_summary:
             raise ValueError(f"{path} holds a summary; open it with SummaryStream.load")
-        state.log_density = checked_density(log_density)
+        give_density(state, log_density)
         return cls._holding(state)
 
     def plot(self, axes: Iterable[Axes] | None = None) -> tuple[Axes, Axes]:

@@ -199,6 +199,9 @@ PVALUE_FACTOR = 3.0
 # Blocks that must reach a tail before they can show how sticky it is. With fewer, it is taken to be
 # as sticky as the mean.
 TAIL_VISITS = 10
+# The least sum of squares of any combination of normal scores. Ranking alone gives up to about 3,
+# so a thinner posterior is lost in it.
+RANK_NOISE = 10.0
 # The root of W, less that of the critical value, between which shape can change the verdict.
 WELL_SHORT, FAR_BEYOND = -0.5, 2.0
 # The draws past the null, in multiples of alpha, that are negligible, and that could still reject.
@@ -320,6 +323,8 @@ SAME_DENSITY = 0.002
 REFIT_GROWTH = 3
 # Training draws for each slope on the gradient, and for each term of that normal.
 DRAWS_FOR_SLOPE = 3
+# The least jump in the log density that is looked for. A smaller one moves a W of 6 by under 0.1.
+LEAST_JUMP = 0.04
 # Effective draws that judge a tail, and those missing past its end that prove a wall.
 TAIL_DRAWS, MISSING_DRAWS = 24, 10.0
 # The bias, in errors, were a wall right at the furthest draw, as it never quite is.

@@ -47,6 +47,13 @@ def test_a_correlation_that_float64_resolves_is_no_problem(rng, first_year, null
     assert result.statistic == pytest.approx(oracles.statistic(white), abs=result.nse / 10)
 
 
+def test_such_a_correlation_leaves_the_tail_pvalue_right():
+    results = [result_of(trend_coefficients(rng, 2000)[0]) for rng in generators(20)]
+    ranges = np.array([result.tail_pvalue_range for result in results]) / stats.chi2.sf(12, 3)
+    assert is_plausible((ranges[:, 0] < 1) & (ranges[:, 1] > 1) & (ranges[:, 1] < 10), 0.95)
+    assert is_plausible([not result.problems for result in results], 0.98)
+
+
 @pytest.mark.parametrize("store", [np.float32, np.vectorize(lambda value: float(f"{value:.6g}"))])
 def test_the_same_correlation_in_rounded_draws_is_singular(rng, store):
     result = result_of(store(trend_coefficients(rng, 2000)[0]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import bwald_stream as bw
 
@@ -85,6 +85,19 @@ def test_pymc_does_too_beside_an_angle_and_a_discrete_variable(has_others):
             pm.Bernoulli("switch", 0.3)
             options["step"] = pm.Metropolis([pm.VonMises("angle", 0, 0.5)], tune_interval=10**6)
         assert_all_gain(lambda group: bw.run_pymc(group, var_names=["b", "s", "c"], **options))
+
+
+@pytest.mark.slow
+def test_a_wall_that_no_hamiltonian_step_meets_does_not_mislead():
+    pm = pytest.importorskip("pymc")
+    with pm.Model():
+        a, _ = pm.Normal("a", 2.2, 1), pm.Normal("b")
+        pm.Potential("wall", pm.math.switch(a > 0, 0, -np.inf))
+        stream = bw.WaldStream("a = -1", control_variates=True)
+        options = {"tune": 200, "chains": 2, "random_seed": 0, "step": pm.Slice([a])}
+        result, _ = bw.run_pymc(stream, max_draws=600, **options)
+    mean, variance = stats.truncnorm.stats(-2.2, np.inf, 3.2)
+    assert abs(result.wald - mean**2 / variance) < 3.3 * result.nse
 
 
 @pytest.mark.slow

@@ -228,7 +228,7 @@ def test_a_grossly_wrong_density_is_named_even_if_vouched_for(rng, wrong, is_vou
 @pytest.mark.parametrize(
     ("change", "log_density", "reason"),
     [
-        (lambda x: x, lambda x: x["beta"], "fails at a draw (ndarray): IndexError"),
+        (lambda x: x, lambda x: x["beta"], "at a draw (ndarray): IndexError"),
         (lambda x: x, lambda x: -np.inf, "not finite"),
         (lambda x: np.c_[x, x[:, 0] > MEAN], log_gamma, "whole numbers"),
         (
@@ -316,6 +316,37 @@ def test_a_users_density_survives_a_pickle_and_may_be_given_again(rng, tmp_path)
     assert pickled.result() == given.result() == stream.result()
     assert spent(without.result()) == spent(before) < spent(stream.result())
     assert gain(without.result()) > 2
+
+
+def test_a_function_alone_turns_them_on_unless_the_rule_is_cheaper_without(rng):
+    x = np.log(rng.gamma(SHAPE, size=(2_000, 3)))
+    loose, tight = (
+        bw.wald_test(x, NULL, log_density=log_gamma, stop=bw.Tolerance(nse)) for nse in (0.25, 0.1)
+    )
+    assert "fewer evaluations without" in loose.control_variates
+    assert "more evaluations" in tight.control_variates
+    assert not bw.wald_test(x, NULL, log_density=log_gamma, control_variates=False).control_variates
+
+
+def test_a_mended_function_gets_a_new_trial(rng, tmp_path):
+    x = sticky_draws(rng, 12_000)
+    stream = bw.WaldStream(NULL, log_density=lambda x: log_gamma(x) / 2)
+    stream.extend(x[:10_000])
+    assert codes(stream.result()) == ["wrong-density"]
+    stream.save(tmp_path / "run")
+    stream = bw.WaldStream.load(tmp_path / "run", log_density=log_gamma)
+    stream.extend(x[10_000:])
+    assert codes(stream.result()) == []
+    assert "more evaluations" in stream.result().control_variates
+
+
+def test_the_samplers_density_takes_over_from_one_with_another_constant(tmp_path):
+    stream = bw.WaldStream(NULL, burn_in=200, log_density=lambda x: log_gamma(x) - 8)
+    (model := Model()).run(stream, 2_000)
+    stream.save(tmp_path / "run")
+    result = model.run(bw.WaldStream.load(tmp_path / "run"), 900)
+    assert (codes(result), holds(result)) == ([], True)
+    assert gain(result) > 10
 
 
 def test_tests_of_the_same_draws_share_their_points(rng):

@@ -97,6 +97,23 @@ def test_a_jump_in_the_density_is_noticed_though_the_gradient_is_exact(rng):
     assert "fails Stein's" in with_gradients(x[is_kept], gradient[is_kept]).control_variates
 
 
+@pytest.mark.parametrize(("jump", "reason"), [(0, "-fold"), (2, "has a jump"), (50, "a wall")])
+def test_a_jump_that_causes_no_divergence_is_found_in_a_short_run(jump, reason):
+    """The posterior's own skew could explain a jump of about 1."""
+    for rng in generators(10):
+        x, gradient = log_gamma_draws(rng, 3_000)
+        penalty = jump * (x[:, 0] < MEAN - 2.2 * SD)
+        lp, kept = (
+            (SHAPE * x - np.exp(x)).sum(axis=1) - penalty,
+            rng.exponential(size=3_000) > penalty,
+        )
+        own = {"gradient": gradient[kept], "lp": lp[kept], "diverging": np.zeros(kept.sum())}
+        stream = bw.WaldStream(NULL, control_variates=True)
+        stream._feed_chunk(Chunk(x[kept], stats=own, has_exact_gradient=True))
+        outcome = stream.result().control_variates
+        assert reason in outcome or (jump and "Stein's" in outcome)
+
+
 def test_only_the_draws_since_the_last_without_a_gradient_are_used(rng):
     x, gradient = log_gamma_draws(rng, 6_000)
     gradient[1_999, 0] = np.nan
