@@ -131,7 +131,7 @@ def _complete(window: Window, ess: float, df: int) -> ControlDraws:
         raise NoGainError("the chains' gradients differ in length, or some have none")
     since, is_known = 0, np.full(len(samples[0].values) // 2, True)
     for sample, chain in zip(samples, window.chains, strict=True):
-        is_finite = np.isfinite(sample.kept(0, chain.steps, sample.stride)[:-1]).all(axis=2)
+        is_finite = np.isfinite(sample.kept(0, chain.steps, sample.stride)[:-1].sum(axis=2))
         is_known &= is_finite[:, -1].reshape(2, -1).all(axis=0)
         gaps = np.flatnonzero(~is_finite[np.tile(is_known, 2)].all(axis=0))
         since = max(since, (gaps.max(initial=-1) + 1) * sample.stride)
