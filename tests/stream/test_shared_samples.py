@@ -108,20 +108,20 @@ def test_memory_is_linear_in_the_tests_through_files_and_pickles(rng, tmp_path):
 
 @pytest.mark.slow
 def test_members_share_one_set_of_fresh_points():
-    def run(nulls):
-        calls = []
+    calls = []
 
-        def log_density(x):
-            calls.append(len(x))
-            return -((x - 2) ** 2).sum(axis=-1) / 2
+    def log_density(x):
+        calls.append(len(x))
+        return -((x - 2) ** 2).sum(axis=-1) / 2
 
-        random = np.random.RandomState(0)
-        start = emcee.State(random.normal(2, size=(16, 4)), random_state=random.get_state())
-        group = bw.WaldGroup({n: bw.WaldStream(n, control_variates=True) for n in nulls})
-        sampler = emcee.EnsembleSampler(16, 4, log_density, vectorize=True)
-        results = bw.run_emcee(sampler, start, group, max_steps=3_000).values()
-        assert all("cut the variance" in result.control_variates for result in results)
-        assert all(abs(result.wald - 4) < 4 * result.nse for result in results)
-        return sum(calls) - 16 * 3_001
-
-    assert run([f"x[{i}] = 0" for i in range(4)]) < 1.1 * run(["x[0] = 0"])
+    random = np.random.RandomState(0)
+    start = emcee.State(random.normal(2, size=(16, 4)), random_state=random.get_state())
+    group = bw.WaldGroup({i: bw.WaldStream(f"x[{i}] = 0", control_variates=True) for i in "0123"})
+    sampler = emcee.EnsembleSampler(16, 4, log_density, vectorize=True)
+    results = bw.run_emcee(sampler, start, group, max_steps=3_000)
+    # Every call beyond the chain's own has served every member.
+    fresh = sum(calls) - 16 * 3_001
+    for result in results.values():
+        assert result.control_variates.startswith(f"{fresh:,} more evaluations")
+        assert "cut the variance" in result.control_variates
+        assert abs(result.wald - 4) < 4 * result.nse
