@@ -107,7 +107,7 @@ def project(draws: Floats, program: Floats, out: Floats, column: int) -> bool:
             constant, weight = program[4 * contrast + 2], program[4 * contrast + 4]
             position = np.uint64(int(program[4 * contrast + 3]))
             for place in range(_ROWS_IN_TILE):
-                row = first + np.uint64(place)
+                row = np.uint64(first) + np.uint64(place)
                 out[contrast, offset + row] = weight * draws[row, position] + constant
     for contrast in range(len(out)):
         for written in range(offset, offset + np.uint64(tiled)):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -75,7 +75,7 @@ class Estimate:
     above: float
     null: float
     robust_sd: float | None = None
-    pvalue: float = math.nan
+    pvalue: float = field(default=math.nan, compare=False)  # in Python 3.13 no NaN equals itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -182,6 +182,6 @@ def as_json(value: Any) -> Any:
             "blocks_stop": value.blocks_stop,
         }
     if is_dataclass(value):
-        public = (field.name for field in fields(value) if not field.name.startswith("_"))
+        public = (each.name for each in fields(value) if not each.name.startswith("_"))
         return {name: as_json(getattr(value, name)) for name in public}
     return None if isinstance(value, float) and not math.isfinite(value) else value
