@@ -249,7 +249,7 @@ def savings(only: str) -> Iterator[Row]:
         ),
         ("emcee, stack loss", functools.partial(_emcee, loss), loss.null(REAL_WALD), TIGHT),
         ("zeus, stack loss", functools.partial(_zeus, loss), loss.null(REAL_WALD), TIGHT),
-        ("Gibbs, the paper's probit", _schooling, "x[3] = 0.0236, x[4] = 0.0387", TIGHT),
+        ("Gibbs, the paper's probit", _schooling, "x[3] = 0.0407, x[4] = 0.0513", TIGHT),
     ]:
         if only not in name:
             continue
