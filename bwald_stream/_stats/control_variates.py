@@ -100,6 +100,8 @@ def correct(
         and left.influence <= errors.influence + errors.critical
     ):
         raise NoGainError(f"{found.source} would not halve the variance")
+    if not reference and left.critical > errors.critical / thresholds.LEAST_GRADIENT_GAIN:
+        raise NoGainError("the gradient leaves too much of the variance in the tails to judge it")
     return found._replace(moments=found.moments._replace(n_draws=plain.n_draws))
 
 

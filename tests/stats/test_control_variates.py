@@ -198,6 +198,14 @@ def test_gradients_cover_beside_a_wall(distance):
     assert is_plausible(held, 0.93)
 
 
+@pytest.mark.slow
+def test_gradients_do_not_shorten_a_chain_that_seldom_visits_its_tails():
+    # There they seem to gain most when the tails are still missing, and then cover 73%.
+    target = TARGETS["a banana"]()
+    results = [Trial(target, seed).run("gradient").stopped for seed in range(25)]
+    assert is_plausible(["-fold" not in result.control_variates for result in results], 0.93)
+
+
 def test_divergences_count_as_mass_beyond_a_wall(rng):
     x, gradient = log_gamma_draws(rng)
     errors = []
