@@ -1,6 +1,6 @@
 """Measure what control variates save, and whether their error bars cover.
 
-It prints the tables of docs/fewer-draws.md, in about 40 minutes of one core.
+It prints the tables of docs/fewer-draws.md, in about an hour of one core.
 """
 
 import argparse

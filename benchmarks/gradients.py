@@ -1,7 +1,7 @@
 """Measure what gradients save NumPyro's NUTS on real data, and whether their error bars cover.
 
 The models are those of posteriors.py, with their scales constrained, and a hierarchical one. It
-prints a table of docs/fewer-draws.md, in about 20 minutes of one core.
+prints two tables of docs/fewer-draws.md, in about an hour of one core.
 """
 
 import argparse
@@ -295,7 +295,7 @@ def _held(results: Iterable[bw.WaldResult]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=3, help="of the plain test (default: 3)")
+    parser.add_argument("--runs", type=int, default=10, help="of the plain test (default: 10)")
     parser.add_argument("--only", default="", help="part of a model's name")
     options = parser.parse_args()
     names = (name for name in MODELS if options.only in name)
