@@ -25,12 +25,15 @@ SETTINGS = "# stan_version_major = 2\n# method = sample (Default)\n#     save_wa
 SAMPLER_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
 READ_WITH_PANDAS = "import sys, pandas; print(len(pandas.read_csv(sys.argv[1], comment='#')))"
 NUMBERS_IN_STRETCH = 200_000
+FEWEST_ROWS = (
+    1_031  # a prime above the thinned sample's size, or the file would be seen as a resample
+)
 
 
 def write_chain(path, parameters, megabytes):
     """Repeat one stretch of draws, written as Stan writes them, up to the size."""
     rng = np.random.default_rng(0)
-    rows = max(NUMBERS_IN_STRETCH // (parameters + 7), 50)
+    rows = max(NUMBERS_IN_STRETCH // (parameters + 7), FEWEST_ROWS)
     density, accepted = rng.normal(-270, 2, rows), rng.uniform(0.6, 1, rows)
     tree = np.tile([0.410404, 3, 7, 0], (rows, 1))
     beta = rng.normal(size=(rows, parameters))
