@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import astuple, dataclass, fields, is_dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -75,7 +75,14 @@ class Estimate:
     above: float
     null: float
     robust_sd: float | None = None
-    pvalue: float = field(default=math.nan, compare=False)  # in Python 3.13 no NaN equals itself
+    pvalue: float = math.nan
+
+    def __eq__(self, other: object) -> bool:
+        # In a tuple the default NaN equals itself. Python 3.13 would compare field by field.
+        return astuple(self) == astuple(other) if isinstance(other, Estimate) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(astuple(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -182,6 +189,6 @@ def as_json(value: Any) -> Any:
             "blocks_stop": value.blocks_stop,
         }
     if is_dataclass(value):
-        public = (each.name for each in fields(value) if not each.name.startswith("_"))
+        public = (field.name for field in fields(value) if not field.name.startswith("_"))
         return {name: as_json(getattr(value, name)) for name in public}
     return None if isinstance(value, float) and not math.isfinite(value) else value

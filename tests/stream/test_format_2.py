@@ -205,6 +205,7 @@ def test_a_result_keeps_the_sample_that_it_plots():
 def test_estimates_problems_and_rules():
     old = unpickled("values")
     assert old["estimate"] == bw.Estimate("a", 1.0, 2.0, 0.1, -3.0, 5.0, 0.7, 0.0, robust_sd=2.5)
+    assert old["estimate"] != bw.Estimate("a", 1.0, 2.0, 0.1, -3.0, 5.0, 0.7, 0.0, 2.5, pvalue=0.6)
     assert old["problems"] == [bw.Problem("drift", "d"), bw.Problem("drift", "a", is_advice=True)]
     assert [problem.blocks_stop for problem in old["problems"]] == [True, False]
     absolute, relative, decision = bw.Tolerance(0.1), bw.Tolerance(relative=0.2), bw.Decision(0.05)
