@@ -25,9 +25,8 @@ SETTINGS = "# stan_version_major = 2\n# method = sample (Default)\n#     save_wa
 SAMPLER_COLUMNS = "lp__,accept_stat__,stepsize__,treedepth__,n_leapfrog__,divergent__,energy__"
 READ_WITH_PANDAS = "import sys, pandas; print(len(pandas.read_csv(sys.argv[1], comment='#')))"
 NUMBERS_IN_STRETCH = 200_000
-FEWEST_ROWS = (
-    1_031  # a prime above the thinned sample's size, or the file would be seen as a resample
-)
+# A prime above the thinned sample's size, or the file would be seen as a resample.
+FEWEST_ROWS = 1_031
 
 
 def write_chain(path, parameters, megabytes):

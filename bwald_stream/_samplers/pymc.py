@@ -277,10 +277,8 @@ class _Gradients:
         # Divergences tell of walls only across what a Hamiltonian step moves.
         steps = [each for each in _steps_in(step) if isinstance(each, pm.NUTS | pm.HamiltonianMC)]
         moved = [value for each in steps for value in each.vars] or model.continuous_value_vars
-        names, circular = (
-            {value.name for value in moved},
-            type(pm.distributions.transforms.circular),
-        )
+        names = {value.name for value in moved}
+        circular = type(pm.distributions.transforms.circular)
         smooth = [
             variable
             for variable in model.free_RVs

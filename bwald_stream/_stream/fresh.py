@@ -230,8 +230,8 @@ class _Cohort:
         values = values[:, values.shape[1] % BLOCKS :]
         parameters, lp = values[:-1], values[-1]
         is_whole = ~(parameters % 1).any(axis=1) & (np.abs(parameters).max(axis=1) < 2**52)
-        for place in np.flatnonzero(is_whole | ~np.isfinite(parameters).all(axis=1)).tolist():
-            name = sound[0].binding.controls.parameters.labels[place]
+        if (is_unfit := is_whole | ~np.isfinite(parameters).all(axis=1)).any():
+            name = sound[0].binding.controls.parameters.labels[int(is_unfit.argmax())]
             raise NoGainError(f"the draws of {name!r} are missing, or are whole numbers")
         return parameters, lp
 

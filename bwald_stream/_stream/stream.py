@@ -114,6 +114,8 @@ class WaldStream(Stream[WaldResult]):
         control_variates: bool | None = None,
         log_density: Callable[[Any], Any] | None = None,
     ) -> None:
+        if control_variates is None:
+            control_variates = log_density is not None
         options = Options.checked(
             alpha=alpha,
             burn_in=burn_in,
@@ -122,9 +124,7 @@ class WaldStream(Stream[WaldResult]):
             watch=watch,
             alternative=alternative,
             robust=clusters is not None or robust,
-            control_variates=log_density is not None
-            if control_variates is None
-            else control_variates,
+            control_variates=control_variates,
         )
         likelihood = Likelihood.checked(
             log_likelihood, clusters, random_effects, is_needed=options.robust
